@@ -12,6 +12,8 @@ torch.set_num_threads(1)
 def seeded():
     pyro.set_rng_seed(0)
     pyro.clear_param_store()
+    # torch.compile switches this off for the whole process, the first time that it runs.
+    torch.distributions.Distribution.set_default_validate_args(True)
 
 
 @pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])

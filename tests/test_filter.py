@@ -28,7 +28,8 @@ from support import (
 from torch.distributions import Independent, Normal
 
 import torchsr
-from torchsr import ParticleFilter, _weights
+from torchsr import ParticleFilter
+from torchsr._core import _weights
 
 
 def test_model_m_reference_values():

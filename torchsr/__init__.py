@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from torchsr import distributions, models, proposals, resampling
 from torchsr._auxiliary import AuxiliaryParticleFilter
-from torchsr._faults import FilterCollapse
+from torchsr._core._errors import FilterCollapse
 from torchsr.filter import ParticleFilter
 from torchsr.kalman import KalmanFilter, KalmanResult
 from torchsr.model import StateSpaceModel, Step

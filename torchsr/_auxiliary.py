@@ -1,15 +1,17 @@
 """The auxiliary particle filter."""
 
+import contextlib
 import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
-from torchsr import _checks
-from torchsr._laws import Proposal, Step
-from torchsr._propagation import Propagation
-from torchsr._weights import normalize
+from torchsr._core import _checks
+from torchsr._core._weights import normalize
+from torchsr._step._laws import Proposal, Step
+from torchsr._step._propagation import Propagation
 from torchsr.filter import ParticleFilter
 from torchsr.model import StateSpaceModel
 from torchsr.resampling import Resampled, Resampler
@@ -77,9 +79,20 @@ class AuxiliaryParticleFilter(ParticleFilter):
             _checks.per_particle("look_ahead", tilt, log_weights, exactly=True)
             return laws.scored("look_ahead", step, tilt)
         _, prior, _ = laws.prior(particles, step)
-        expected = _checks.mean_of(prior).expand(particles.shape)
+        expected = _mean_of(prior).expand(particles.shape)
         fit = propagate.log_likelihood(expected).nan_to_num(-math.inf, -math.inf, -math.inf)
         fit = fit.expand(log_weights.shape)
         evidence = normalize(log_weights + fit).log_total
         relative = fit - evidence.nan_to_num(neginf=0.0) + math.log(1 - _DEFENSIVE)
         return relative.logaddexp(relative.new_full((), math.log(_DEFENSIVE)))
+
+
+def _mean_of(transition: Distribution) -> Tensor:
+    """The transition's mean, where that is a state which the model can take."""
+    with contextlib.suppress(NotImplementedError):
+        if not _checks.is_discrete(transition):
+            return transition.mean
+    raise TypeError(
+        f"The default look-ahead needs a continuous transition with a mean, which "
+        f"{type(transition).__name__} is not. Pass look_ahead=function."
+    )

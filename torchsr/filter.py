@@ -8,11 +8,12 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as checkpointed
 
-from torchsr import _checks, _data, _faults, _runtime
-from torchsr._laws import Laws, Proposal, StrictLaws
-from torchsr._ledger import Ledger
-from torchsr._propagation import Propagation
-from torchsr._weights import moments, normalize
+from torchsr._core import _checks, _data, _runtime
+from torchsr._core._weights import moments, normalize
+from torchsr._eager._ledger import Ledger
+from torchsr._step import _faults
+from torchsr._step._laws import Laws, Proposal, StrictLaws
+from torchsr._step._propagation import Propagation
 from torchsr.model import StateSpaceModel
 from torchsr.resampling import Resampled, Resampler, SystematicResampler
 from torchsr.resampling._base import merge, without_resampling

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsr import _checks, _data, _gaussian, _runtime
-from torchsr._laws import Laws
+from torchsr._core import _checks, _data, _runtime
+from torchsr._scoring import _gaussian
+from torchsr._step._laws import Laws
 from torchsr.models import LinearGaussian
 from torchsr.results import _Record, _registered
 

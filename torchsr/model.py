@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchsr import _checks, _data, _runtime
-from torchsr._laws import Step, StrictLaws
+from torchsr._core import _checks, _data, _runtime
+from torchsr._step._laws import Step, StrictLaws
 
 __all__ = ["StateSpaceModel", "Step"]
 

@@ -14,7 +14,7 @@ try:
 except ImportError as error:
     raise ImportError("torchsr.plot needs matplotlib: pip install matplotlib") from error
 
-from torchsr import _curves, _drawing
+from torchsr._monitoring import _curves, _drawing
 from torchsr.kalman import KalmanResult
 from torchsr.results import FilterResult
 

@@ -9,8 +9,10 @@ from torch.distributions import (
     Normal,
 )
 
-from torchsr import _checks, _gaussian
-from torchsr._gaussian import TrustedNormal, apply
+from torchsr._core import _checks
+from torchsr._scoring import _gaussian
+from torchsr._scoring._gaussian import TrustedNormal, apply
+from torchsr._step import _shapes
 from torchsr.distributions import AngleNormal
 from torchsr.model import Step
 
@@ -98,7 +100,7 @@ class LinearizedProposal(nn.Module):
 def _observation(step: Step, x: Tensor, y: Tensor) -> Distribution:
     assert step.model is not None
     law = step.model.observation(x, step)
-    _checks.law_shape("observation", step.t, law, x.shape[:-1], y.dim() - 1, y.shape[-1])
+    _shapes.law_shape("observation", step.t, law, x.shape[:-1], y.dim() - 1, y.shape[-1])
     return law
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree
 
-from torchsr import _weights
+from torchsr._core import _weights
 
 __all__ = ["FilterResult", "FilterState", "Forecast", "History"]
 

@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchsr import _checks, _densities, _runtime
-from torchsr._laws import Laws, Step
-from torchsr._weights import take
+from torchsr._core import _checks, _runtime
+from torchsr._core._weights import take
+from torchsr._scoring import _densities
+from torchsr._step._laws import Laws, Step
 from torchsr.model import StateSpaceModel
 from torchsr.resampling._indices import draw_multinomial
 from torchsr.resampling._selection import draw_from_rows

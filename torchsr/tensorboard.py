@@ -11,7 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 
-from torchsr import _checks, _curves
+from torchsr._core import _checks
+from torchsr._monitoring import _curves
 from torchsr.results import FilterResult
 
 __all__ = ["TensorBoardLogger"]
@@ -79,7 +80,7 @@ class TensorBoardLogger:
                 if np.isfinite(weights).all():
                     self._writer.add_histogram(f"{name}/weights", weights, step, bins=32)
         if figure and isinstance(result, FilterResult) and importlib.util.find_spec("matplotlib"):
-            from torchsr._drawing import image
+            from torchsr._monitoring._drawing import image
 
             shown = range(result.mean.shape[-1]) if coordinates is None else coordinates
             pixels = image(curves, shown[:_MAX_PANELS], name)

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsr._gaussian import TrustedNormal, apply
+from torchsr._scoring._gaussian import TrustedNormal, apply
 from torchsr.model import Step
 from torchsr.models._parameters import COVARIANCE, REAL, ReadyModel, Spec
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchsr import _checks, _data
+from torchsr._core import _checks, _data
 from torchsr.model import StateSpaceModel
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
-from torchsr._gaussian import TrustedNormal, apply
+from torchsr._scoring._gaussian import TrustedNormal, apply
 from torchsr.distributions import AngleNormal
 from torchsr.model import Step
 from torchsr.models._parameters import POSITIVE, REAL, ReadyModel, Spec

@@ -13,7 +13,8 @@ from pyro.infer.smcfilter import SMCFailed
 from pyro.nn import PyroModule, pyro_method
 from torch import Tensor, nn
 
-from torchsr import _checks, _faults, _runtime
+from torchsr._core import _checks, _runtime
+from torchsr._step import _faults
 from torchsr.pyro._sites import Recording, Weighing
 from torchsr.pyro._state import State
 from torchsr.resampling import ResampleMove, Resampler, SystematicResampler

@@ -10,8 +10,10 @@ from pyro.nn import PyroModule, PyroParam, PyroSample, pyro_method
 from torch import Tensor, nn
 from torch.distributions import constraints
 
-from torchsr import _checks, _data, _densities, _runtime, _validity
-from torchsr._laws import ForgivingLaws, Laws
+from torchsr._core import _checks, _data, _runtime
+from torchsr._scoring import _densities, _validity
+from torchsr._step import _shapes
+from torchsr._step._laws import ForgivingLaws, Laws
 from torchsr.filter import ParticleFilter
 
 
@@ -55,7 +57,7 @@ class ParticleHMM(TorchDistribution):
         with torch.no_grad(), _runtime.unvalidated, _runtime.RandomStream(0, laws.device):
             with _runtime.defaults(laws.dtype, laws.device):
                 initial = model.initial(first)
-            shapes = [_checks.distribution("initial", 0, initial)]
+            shapes = [_shapes.distribution("initial", 0, initial)]
             if first.inputs is not None:
                 shapes[0] = torch.broadcast_shapes(shapes[0], (*first.inputs.shape[:-1], 1))
             x = laws.drawn(
@@ -63,8 +65,8 @@ class ParticleHMM(TorchDistribution):
             )
             if self.duration > 1:
                 transition = model.transition(x, laws.step(1, self._inputs, 1))
-                shapes.append(_checks.distribution("transition", 1, transition))
-            shapes.append(_checks.distribution("observation", 0, model.observation(x, first)))
+                shapes.append(_shapes.distribution("transition", 1, transition))
+            shapes.append(_shapes.distribution("observation", 0, model.observation(x, first)))
         return torch.broadcast_shapes(*(shape[:-1] for shape in shapes)), shapes[-1][-1]
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "ParticleHMM":

@@ -11,8 +11,10 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor, nn
 from torch.distributions import Distribution, MultivariateNormal
 
-from torchsr import _checks, _densities, _faults, _gaussian
-from torchsr._weights import score_term, with_axes
+from torchsr._core import _checks
+from torchsr._core._weights import score_term, with_axes
+from torchsr._scoring import _densities, _gaussian
+from torchsr._step import _faults, _shapes
 
 
 class Recording(Messenger):
@@ -137,7 +139,7 @@ class Weighing(Messenger):
         hidden = value.isnan() if hidden is None else value.isnan() | hidden
         events = hidden.reshape(-1, law.event_shape.numel())
         if (events.any(-1) != events.all(-1)).any():
-            _checks.marginal(_densities.has_marginals(law), law, self._t)
+            _shapes.marginal(_densities.has_marginals(law), law, self._t)
         return hidden
 
     def _total(self, site: Any, log_p: Tensor) -> Tensor:

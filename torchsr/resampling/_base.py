@@ -1,14 +1,22 @@
 """What all resampling layers share: the signature, the ESS trigger and the gradient."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchsr import _checks
-from torchsr._weights import Weights, exp, normalize, own_indices, renormalize, score_term, take
+from torchsr._core import _checks
+from torchsr._core._weights import (
+    Weights,
+    exp,
+    normalize,
+    own_indices,
+    renormalize,
+    score_term,
+    take,
+)
 from torchsr.resampling._indices import draw_systematic
 
 Propagate = Callable[[Tensor, int], tuple[Tensor, Tensor]]
@@ -73,7 +81,7 @@ class Resampler(nn.Module):
 
         def checked(parents: Tensor, copies: int) -> tuple[Tensor, Tensor]:
             candidates, log_increments = propagate(parents, copies)
-            _checks.propagated(candidates, log_increments, (copies, *parents.shape[:-1]))
+            _check_propagated(candidates, log_increments, (copies, *parents.shape[:-1]))
             return candidates, log_increments
 
         return self._step(particles, renormalize(log_weights), checked)
@@ -92,7 +100,7 @@ class Resampler(nn.Module):
         return num_particles
 
     def _check_size(self, shape: tuple[int, ...]) -> None:
-        _checks.candidate_limit(self._num_candidates(shape[0]), shape[1:], self.max_candidates)
+        _check_candidate_limit(self._num_candidates(shape[0]), shape[1:], self.max_candidates)
 
     def _triggered(self, ess: Tensor, num_particles: int) -> Tensor:
         return ess < self.ess_threshold * num_particles
@@ -145,3 +153,23 @@ def merge(mask: Tensor, chosen: Resampled, otherwise: Resampled) -> Resampled:
             for field in Resampled._fields[1:]
         ),
     )
+
+
+def _check_propagated(
+    candidates: Tensor, log_increments: Tensor, expected: tuple[int, ...]
+) -> None:
+    if candidates.shape[:-1] != expected or log_increments.shape != expected:
+        raise ValueError(
+            f"propagate must return candidates {[*expected, 'Dx']} and log_increments "
+            f"{list(expected)}, not {list(candidates.shape)} and {list(log_increments.shape)}."
+        )
+
+
+def _check_candidate_limit(per_series: int, batch_shape: Sequence[int], limit: int) -> None:
+    count = per_series * math.prod(batch_shape)
+    if count > limit:
+        raise ValueError(
+            f"One step would hold {count:,} candidates and need about {count * 64 / 1e9:,.0f} GB "
+            f"(at 64 bytes each), over the limit of {limit:,}. Use fewer particles, a smaller k "
+            "or a smaller batch, or raise `resampler.max_candidates`."
+        )

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchsr import _checks
-from torchsr._weights import count_distinct, effective_size, exp, normalize, own_indices, take
+from torchsr._core import _checks
+from torchsr._core._weights import count_distinct, effective_size, exp, normalize, own_indices, take
 from torchsr.resampling import _indices
 from torchsr.resampling._base import (
     Propagate,

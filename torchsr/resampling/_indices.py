@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchsr import _checks
-from torchsr._weights import normalize, own_indices
+from torchsr._core import _checks
+from torchsr._core._weights import normalize, own_indices
 
 _BELOW_ONE = math.nextafter(1.0, 0.0)
 

@@ -16,7 +16,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsr._weights import exp
+from torchsr._core._weights import exp
 from torchsr.resampling._selection import FLOOR, draw_from_rows, draw_from_scan, unfloored
 
 

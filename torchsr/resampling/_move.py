@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchsr import _checks
-from torchsr._weights import count_distinct, normalize, own_indices, take
+from torchsr._core import _checks
+from torchsr._core._weights import count_distinct, normalize, own_indices, take
 from torchsr.resampling._base import Propagate, Resampled, Resampler, equal_log_weights
 from torchsr.resampling._indices import draw_multinomial
 

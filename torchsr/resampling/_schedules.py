@@ -8,7 +8,7 @@ serves the whole batch.
 import torch
 from torch import Tensor
 
-from torchsr._weights import normalize
+from torchsr._core._weights import normalize
 from torchsr.resampling import _intervals, _selection
 from torchsr.resampling._base import Propagate
 from torchsr.resampling._indices import draw_multinomial

@@ -11,7 +11,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torchsr._weights import exp, rows_per_piece
+from torchsr._core._weights import exp, rows_per_piece
 
 # Stands in for -inf in running sums, where that would make the gradient NaN.
 FLOOR = -1e300

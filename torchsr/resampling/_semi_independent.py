@@ -4,8 +4,8 @@ import math
 
 from torch import Tensor
 
-from torchsr import _checks
-from torchsr._weights import count_distinct, normalize, take
+from torchsr._core import _checks
+from torchsr._core._weights import count_distinct, normalize, take
 from torchsr.resampling._base import (
     Propagate,
     Resampled,

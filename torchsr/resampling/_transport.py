@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchsr import _checks
-from torchsr._weights import effective_size, exp, own_indices
+from torchsr._core import _checks
+from torchsr._core._weights import effective_size, exp, own_indices
 from torchsr.resampling._base import (
     Propagate,
     Resampled,

@@ -20,8 +20,8 @@ from torch.distributions import (
     constraints,
 )
 
-from torchsr import _gaussian
-from torchsr._weights import normalize, with_axes
+from torchsr._core._weights import normalize, with_axes
+from torchsr._scoring import _gaussian
 
 _Dependent = type(constraints.dependent)
 

@@ -3,14 +3,14 @@
 import hashlib
 import itertools
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchsr import _checks
+from torchsr._core import _checks
 
 _lock = threading.RLock()
 
@@ -23,7 +23,7 @@ def placement(module: nn.Module) -> tuple[torch.dtype, torch.device]:
         if tensor.is_floating_point()
     ]
     # The empty marker that every model holds counts only if there is nothing else.
-    return _checks.one_placement([tensor for tensor in tensors if tensor.numel()] or tensors)
+    return _one_placement([tensor for tensor in tensors if tensor.numel()] or tensors)
 
 
 class _Unvalidated:
@@ -101,3 +101,21 @@ class RandomStream:
     def rewind(self) -> None:
         for generator, state in zip(self._generators, self._start, strict=True):
             generator.set_state(state)
+
+
+def _one_placement(tensors: Sequence[Tensor]) -> tuple[torch.dtype, torch.device]:
+    """The dtype and the device that a module's tensors share."""
+    dtype, device = tensors[0].dtype, tensors[0].device
+    for tensor in tensors:
+        _checks.full_precision("The module", tensor.dtype)
+        if tensor.dtype != dtype or tensor.device != device:
+            raise ValueError(
+                f"The module mixes {dtype} on {device} with {tensor.dtype} on {tensor.device}. "
+                "Move all of it with .to(device, dtype)."
+            )
+    if device.type != "meta" and torch.is_autocast_enabled(device.type):
+        raise TypeError(
+            "Autocast would compute log-weights in half precision. Call the filter outside it, "
+            "and use autocast inside your own networks only."
+        )
+    return dtype, device

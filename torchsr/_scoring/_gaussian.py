@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
-from torchsr.distributions import AngleNormal
+from torchsr._scoring._angles import AngleNormal
 
 _HALF_LOG_TAU = 0.5 * math.log(math.tau)
 

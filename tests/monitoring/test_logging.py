@@ -15,7 +15,8 @@ from test_pyro_filter import nested_plates, run
 from torch.utils.tensorboard import SummaryWriter
 
 import torchsr
-from torchsr import ParticleFilter, _curves, plot
+from torchsr import ParticleFilter, plot
+from torchsr._monitoring import _curves
 from torchsr.tensorboard import TensorBoardLogger
 
 

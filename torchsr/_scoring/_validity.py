@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 from torch.distributions import MixtureSameFamily, constraints, transform_to
 
-from torchsr import _densities, _gaussian
+from torchsr._scoring import _densities, _gaussian
 
 # The attributes under which torch's and Pyro's wrappers hold laws over the same values.
 _PARTS = ("base_dist", "component0", "component1")

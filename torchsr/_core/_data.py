@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsr import _checks
+from torchsr._core import _checks
 
 
 def as_tensor(name: str, data: Any) -> Tensor:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsr import _data, _weights
+from torchsr._core import _data, _weights
 from torchsr.kalman import KalmanResult
 from torchsr.results import FilterResult, FilterState
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsr import _weights
+from torchsr._core import _weights
 from torchsr.resampling import Resampled
 from torchsr.results import FilterResult, FilterState, History
 

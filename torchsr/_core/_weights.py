@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsr import _checks
+from torchsr._core import _checks
 
 # On the CPU, large tensors are worked through in pieces of about this many numbers. Temporaries
 # of that size stay in cache, and the allocator reuses them without asking for fresh pages.

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
-from torchsr import _checks, _densities, _faults, _runtime, _validity
+from torchsr._core import _runtime
+from torchsr._scoring import _densities, _validity
+from torchsr._step import _faults, _shapes
 
 if TYPE_CHECKING:
     from torchsr.model import StateSpaceModel
@@ -62,7 +64,7 @@ class Laws:
         return law
 
     def check(self, method: str, law: Distribution, x: Tensor, step: Step, size: int | None) -> int:
-        size = _checks.law_shape(method, step.t, law, x.shape[:-1], self.batch_axes, size)
+        size = _shapes.law_shape(method, step.t, law, x.shape[:-1], self.batch_axes, size)
         if not (x.is_floating_point() and (step.inputs is None or step.inputs.is_floating_point())):
             _faults.check_real_parameters(method, step.t, law)
         return size
@@ -108,7 +110,7 @@ class Laws:
                 x = self.drawn(method, step, _densities.draw(law, (*x.shape[:-1], size)))
                 law = self.observation(x, step, None)
                 self.validity("observation", step, law)
-                size = _checks.distribution("observation", step.t, law)[-1]
+                size = _shapes.distribution("observation", step.t, law)[-1]
                 y = _densities.draw(law, (*x.shape[:-1], size))
                 states.append(x)
                 observations.append(self.drawn("observation", step, y))

@@ -11,15 +11,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsr import _validity
-
-
-class FilterCollapse(ValueError):
-    """No candidate of a series was possible. The message names the step and the series."""
-
-
-class ModelFault(ValueError):
-    """A model produced something invalid."""
+from torchsr._core._errors import FilterCollapse, ModelFault
+from torchsr._scoring import _validity
 
 
 def check_parameters(source: str, t: int, law: Distribution, hidden: Tensor | None = None) -> None:

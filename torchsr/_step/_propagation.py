@@ -9,10 +9,12 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchsr import _checks, _densities, _faults, _gaussian
-from torchsr._data import Gaps
-from torchsr._laws import Laws, Proposal, Step
-from torchsr._weights import rows_per_piece, score_term
+from torchsr._core import _checks
+from torchsr._core._data import Gaps
+from torchsr._core._weights import rows_per_piece, score_term
+from torchsr._scoring import _densities, _gaussian
+from torchsr._step import _faults, _shapes
+from torchsr._step._laws import Laws, Proposal, Step
 
 
 @dataclass(slots=True)
@@ -64,7 +66,7 @@ class Propagation:
         assert y is not None
         law = laws.observation(x, step, y.shape[-1])
         if self.gaps.coordinates:
-            _checks.marginal(_densities.has_marginals(law), law, step.t)
+            _shapes.marginal(_densities.has_marginals(law), law, step.t)
         missing = y.isnan() if self.gaps.coordinates or self.gaps.series else None
         validity = laws.validity("observation", step, law, missing)
         log_density = _densities.log_density(laws.usable(law), y, missing)

@@ -1,6 +1,5 @@
 """Checks of arguments and shapes. None of them reads a tensor's values, so none waits for a GPU."""
 
-import contextlib
 import math
 import numbers
 from collections.abc import Collection, Sequence
@@ -59,79 +58,9 @@ def full_precision(name: str, dtype: torch.dtype) -> None:
         )
 
 
-def one_placement(tensors: Sequence[Tensor]) -> tuple[torch.dtype, torch.device]:
-    """The dtype and the device that a module's tensors share."""
-    dtype, device = tensors[0].dtype, tensors[0].device
-    for tensor in tensors:
-        full_precision("The module", tensor.dtype)
-        if tensor.dtype != dtype or tensor.device != device:
-            raise ValueError(
-                f"The module mixes {dtype} on {device} with {tensor.dtype} on {tensor.device}. "
-                "Move all of it with .to(device, dtype)."
-            )
-    if device.type != "meta" and torch.is_autocast_enabled(device.type):
-        raise TypeError(
-            "Autocast would compute log-weights in half precision. Call the filter outside it, "
-            "and use autocast inside your own networks only."
-        )
-    return dtype, device
-
-
 def broadcasts_to(shape: Sequence[int], target: Sequence[int]) -> bool:
     pairs = zip(reversed(shape), reversed(target), strict=False)
     return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
-
-
-def distribution(method: str, t: int, law: Any) -> tuple[int, ...]:
-    """The shape of one draw from what a model's method returned, with its feature axis."""
-    if not isinstance(law, Distribution):
-        raise TypeError(
-            f"`{method}` returned {type(law).__name__} at step {t}. It must return a "
-            "distribution, such as torch.distributions.Normal(loc, scale)."
-        )
-    if len(law.event_shape) > 1:
-        raise ValueError(
-            f"`{method}` returned event shape {list(law.event_shape)} at step {t}. Only the last "
-            "axis, the features, may be an event: use at most .to_event(1)."
-        )
-    return (*law.batch_shape, *law.event_shape) or (1,)
-
-
-def law_shape(
-    method: str, t: int, law: Any, leading: Sequence[int], num_batch_axes: int, size: int | None
-) -> int:
-    """Check that `law` is over `[*leading, size]`, and return its number of features."""
-    shape = distribution(method, t, law)
-    # A law either follows the particles on all their axes or has none of those axes.
-    follows = len(shape) == len(leading) + 1 or len(shape) <= num_batch_axes + 1
-    if not (follows and broadcasts_to(shape[:-1], leading)):
-        raise ValueError(
-            f"`{method}` returned a distribution of shape {list(shape)} at step {t}, where "
-            f"{[*leading, size or shape[-1]]} is expected: particles, batch, then one feature "
-            "axis. Keep that axis (x[..., :1], not x[..., 0]), and shape per-series parameters "
-            "[*batch, 1], with the same batch as y."
-        )
-    if size is None or shape[-1] == size:
-        return shape[-1]
-    if method == "observation":
-        raise ValueError(
-            f"y has {size} coordinates a step, but `observation` returned a distribution of "
-            f"shape {list(shape)}, over {shape[-1]}. y must have shape [*batch, T, D]: pass B "
-            "scalar series as [B, T, 1], which for a [T, B] array is y.T[..., None]."
-        )
-    raise ValueError(
-        f"`{method}` returned a distribution of shape {list(shape)} at step {t}, but the state "
-        f"has {size} coordinates, as `initial` set. The last axis must have that size."
-    )
-
-
-def marginal(known: bool, law: Distribution, t: int) -> None:
-    if not known:
-        raise ValueError(
-            f"y is missing in some coordinates only at step {t}, and the marginal of "
-            f"{type(law).__name__} is not known. Set the whole step to NaN, or observe it with an "
-            "elementwise distribution or a MultivariateNormal."
-        )
 
 
 def weighted_particles(particles: Tensor, log_weights: Tensor) -> None:
@@ -155,18 +84,7 @@ def per_particle(name: str, values: Any, log_weights: Tensor, exactly: bool = Fa
     )
 
 
-def mean_of(transition: Distribution) -> Tensor:
-    """The transition's mean, where that is a state which the model can take."""
-    with contextlib.suppress(NotImplementedError):
-        if not _is_discrete(transition):
-            return transition.mean
-    raise TypeError(
-        f"The default look-ahead needs a continuous transition with a mean, which "
-        f"{type(transition).__name__} is not. Pass look_ahead=function."
-    )
-
-
-def _is_discrete(law: Distribution) -> bool:
+def is_discrete(law: Distribution) -> bool:
     try:
         return law.support is not None and law.support.is_discrete
     except NotImplementedError:
@@ -179,9 +97,7 @@ def blendable(
     """Refuse a discrete `law` or integer `values` if the resampler averages particles."""
     if not getattr(resampler, "_blends", False):
         return
-    if (law is not None and _is_discrete(law)) or not (
-        values is None or values.is_floating_point()
-    ):
+    if (law is not None and is_discrete(law)) or not (values is None or values.is_floating_point()):
         raise TypeError(
             f"{type(resampler).__name__} blends particles, which makes no sense for a discrete "
             "state. Use another resampler."
@@ -203,22 +119,4 @@ def resumable(
         raise ValueError(
             f"The state is {log_weights.dtype} on {log_weights.device}, and the filter {like[0]} "
             f"on {like[1]}. Convert it with state.to(device, dtype)."
-        )
-
-
-def propagated(candidates: Tensor, log_increments: Tensor, expected: tuple[int, ...]) -> None:
-    if candidates.shape[:-1] != expected or log_increments.shape != expected:
-        raise ValueError(
-            f"propagate must return candidates {[*expected, 'Dx']} and log_increments "
-            f"{list(expected)}, not {list(candidates.shape)} and {list(log_increments.shape)}."
-        )
-
-
-def candidate_limit(per_series: int, batch_shape: Sequence[int], limit: int) -> None:
-    count = per_series * math.prod(batch_shape)
-    if count > limit:
-        raise ValueError(
-            f"One step would hold {count:,} candidates and need about {count * 64 / 1e9:,.0f} GB "
-            f"(at 64 bytes each), over the limit of {limit:,}. Use fewer particles, a smaller k "
-            "or a smaller batch, or raise `resampler.max_candidates`."
         )

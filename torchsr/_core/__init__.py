@@ -1,0 +1,1 @@
+"""Weights, users' data, argument checks, seeds and exceptions."""

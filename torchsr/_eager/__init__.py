@@ -1,0 +1,1 @@
+"""The engine that runs each step on tensors, on any device."""

@@ -1,0 +1,1 @@
+"""What the logger and the plots share."""

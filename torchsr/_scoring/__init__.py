@@ -1,0 +1,1 @@
+"""Draws from and scores any one distribution."""

@@ -1,0 +1,66 @@
+"""A Gaussian over angles."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Normal
+
+
+class AngleNormal(Normal):
+    """An elementwise Gaussian in which some coordinates are angles, in radians.
+
+    An angle is scored by the shorter way round the circle, so π - 0.01 and -π + 0.01 are close.
+    Draws of an angle lie in [-π, π]. The density leaves out the mass more than half a turn from
+    `loc`: under 1e-9 for a scale of 0.5 and 0.2% for a scale of 1. Use `VonMises` above that.
+
+    Args:
+        loc: the means, `[..., D]`.
+        scale: the standard deviations, broadcast against `loc`.
+        angles: the coordinates of the last axis that are angles; all of them by default.
+    """
+
+    def __init__(
+        self,
+        loc: Tensor | float,
+        scale: Tensor | float,
+        angles: Sequence[int] | slice | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        super().__init__(loc, scale, validate_args)
+        self._angles: list[Any]
+        if angles is None:
+            self._angles = [...]
+        elif isinstance(angles, slice):
+            self._angles = [(..., angles)]
+        elif any(isinstance(index, bool) for index in angles):
+            raise TypeError("angles lists the coordinates' indices, such as [1]; it is no mask.")
+        else:
+            self._angles = [(..., index) for index in angles]
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "AngleNormal":
+        new = self._get_checked_instance(AngleNormal, _instance)
+        new._angles = self._angles
+        return super().expand(batch_shape, new)
+
+    def _wrap_(self, values: Tensor) -> Tensor:
+        # Whole turns have no gradient, so they can be removed behind autograd's back.
+        for index in self._angles:
+            angle = values.detach()[index]
+            angle.sub_((angle / math.tau).round_(), alpha=math.tau)
+        return values
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        if self._validate_args:
+            self._validate_sample(value)
+        standardized = self._wrap_(value - self.loc) / self.scale
+        return -0.5 * (standardized.square() + math.log(math.tau)) - self.scale.log()
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        return self._wrap_(super().rsample(sample_shape))
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        with torch.no_grad():
+            return self.rsample(sample_shape)

@@ -1,0 +1,1 @@
+"""Calls a model and a proposal, and weighs one step's candidates."""

@@ -64,9 +64,9 @@ def test_whole_results_load_and_convert():
 
 def test_a_newer_format_is_refused():
     state = new_filter()(Y).state
-    with pytest.raises(ValueError, match="format 2"):
+    with pytest.raises(ValueError, match="format 3"):
         torchsr.FilterState.__new__(torchsr.FilterState).__setstate__(
-            {**state.__getstate__(), "format": 2}
+            {**state.__getstate__(), "format": 3}
         )
 
 

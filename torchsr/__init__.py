@@ -5,9 +5,8 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from torchsr import distributions, models, proposals, resampling
-from torchsr._auxiliary import AuxiliaryParticleFilter
 from torchsr._core._errors import FilterCollapse
-from torchsr.filter import ParticleFilter
+from torchsr.filter import AuxiliaryParticleFilter, ParticleFilter
 from torchsr.kalman import KalmanFilter, KalmanResult
 from torchsr.model import StateSpaceModel, Step
 from torchsr.resampling import (

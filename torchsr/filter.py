@@ -1,28 +1,26 @@
-"""The particle filter."""
+"""The particle filters: their arguments, their choice of engine, and their results."""
 
-import math
-from collections.abc import Callable, Iterable
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint as checkpointed
 
-from torchsr._core import _checks, _data, _runtime
-from torchsr._core._weights import moments, normalize
-from torchsr._eager._ledger import Ledger
+from torchsr._core import _checks, _data, _runtime, _seeds, _states
+from torchsr._eager import _engine as _eager
+from torchsr._eager import _look_ahead
 from torchsr._step import _faults
-from torchsr._step._laws import Laws, Proposal, StrictLaws
-from torchsr._step._propagation import Propagation
+from torchsr._step._context import Proposal
+from torchsr._step._laws import Laws
+from torchsr._step._simulation import roll_out
+from torchsr._step._task import Outcome, Task
 from torchsr.model import StateSpaceModel
-from torchsr.resampling import Resampled, Resampler, SystematicResampler
-from torchsr.resampling._base import merge, without_resampling
-from torchsr.results import FilterResult, FilterState, Forecast
+from torchsr.resampling import Resampler, SystematicResampler
+from torchsr.results import FilterResult, FilterState, Forecast, History
 
-__all__ = ["ParticleFilter"]
-
-# A step's particles, with their mean and variance.
-_Outcome = tuple[Resampled, tuple[Tensor, Tensor]]
+__all__ = ["AuxiliaryParticleFilter", "ParticleFilter"]
 
 
 class ParticleFilter(nn.Module):
@@ -36,15 +34,17 @@ class ParticleFilter(nn.Module):
         resampler: a resampling layer; `SystematicResampler()` by default.
         proposal: a module or function `(prior, x, y, step) -> Distribution`, where `prior` is
             what the model's `transition(x, step)` returned. At t = 0 it is what `initial`
-            returned, and `x` is None. The default is the prior itself.
+            returned, and `x` is None. For a named state it returns a dict of laws, for some of
+            the entries. The default is the prior itself.
         on_collapse: when no candidate of a series is possible, "raise" a `FilterCollapse`, or
             "continue" with a log-likelihood of -inf for that series.
         checkpoint: recompute each step's candidates in the backward pass instead of storing
             them, so that training memory grows as T·N and not T·N·k.
     """
 
-    _laws: type[Laws] = Laws
-    _compiled: Callable[..., _Outcome] | None = None
+    # Whether a series whose candidates are all invalid is impossible, as `ParticleHMM` has it.
+    _forgiving = False
+    _fused: Callable[..., Any] | None = None
 
     def __init__(
         self,
@@ -80,7 +80,7 @@ class ParticleFilter(nn.Module):
         history: bool = False,
         progress: bool = False,
         *,
-        expect: Callable[[Tensor], Tensor] | None = None,
+        expect: Callable[[Any], Tensor] | None = None,
     ) -> FilterResult:
         """Filter whole series.
 
@@ -100,35 +100,25 @@ class ParticleFilter(nn.Module):
         batch = y.shape[:-2]
         inputs = _data.inputs(inputs, batch, y.shape[-2], dtype, device)
         self._check_size(batch)
+        task = Task(
+            laws=Laws(self.model, dtype, device, len(batch)),
+            proposal=self.proposal,
+            resampler=self.resampler,
+            num_particles=self.num_particles,
+            y=y,
+            inputs=inputs,
+            seed=None if seed is None else _checks.integer("seed", seed),
+            history=history,
+            expect=expect,
+            progress=progress,
+            forgiving=self._forgiving,
+        )
         if state is not None:
             self._check_state(state, batch, dtype, device)
-        stream = _runtime.RandomStream(seed, device)
-
-        def run(kind: type[Laws], ledger: Ledger, progress: bool) -> FilterResult:
-            self._loop(
-                kind(self.model, dtype, device, len(batch)),
-                y,
-                inputs,
-                state,
-                stream,
-                ledger,
-                progress,
-            )
-            return ledger.result(state, inputs)
-
-        with stream:
-            try:
-                result = run(self._laws, Ledger(history, expect), progress)
-                start = 0 if state is None else state.t + 1
-                may_collapse = self.on_collapse == "continue"
-                _faults.check_run(
-                    result.log_likelihood_increments, result.mean, start, may_collapse
-                )
-            except (ValueError, RuntimeError, IndexError):
-                stream.rewind()
-                _faults.look_for_cause(lambda: run(StrictLaws, Ledger(False, None), False))
-                raise
-        return result
+            task.start, task.previous_y = state.t + 1, state._y
+            task.particles, task.log_weights = state.particles, state.log_weights
+            task.total = state.log_likelihood, state._remainder
+        return _result(task, self._run(self._eager_engine(), task))
 
     def step(
         self,
@@ -150,91 +140,129 @@ class ParticleFilter(nn.Module):
         _checks.integer("num_steps", num_steps, minimum=1)
         _checks.instance("state", state, FilterState)
         dtype, device = _runtime.placement(self)
-        batch = state.log_weights.shape[1:]
+        batch, start = state.log_weights.shape[1:], state.t + 1
         self._check_state(state, batch, dtype, device)
         inputs = _data.inputs(inputs, batch, num_steps, dtype, device)
-        laws = StrictLaws(self.model, dtype, device, len(batch))
-        with _runtime.RandomStream(seed, device) as stream:
-            stream.begin_step(state.t + 1)
-            paths = laws.roll_out(state.particles, state.t + 1, num_steps, inputs)
-        return Forecast(*paths, state.log_weights)
+        laws = Laws(self.model, dtype, device, len(batch))
+        with _seeds.RandomStream(seed, device) as stream:
+            stream.begin_step(start)
+            states, y, angles = roll_out(laws, state.particles, start, num_steps, inputs, state._y)
+        return Forecast(states, y, state.log_weights, angles)
 
     def compile(self, *args: Any, **kwargs: Any) -> None:
         """Compile the body of the time loop, with the arguments of `torch.compile`."""
-        self._compiled = torch.compile(type(self)._body, *args, **kwargs)
+        self._fused = torch.compile(_eager.advance, *args, **kwargs)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in super().__getstate__().items() if key != "_compiled"}
+        return {key: value for key, value in super().__getstate__().items() if key != "_fused"}
 
-    def _loop(
-        self,
-        laws: Laws,
-        y: Tensor,
-        inputs: Tensor | None,
-        state: FilterState | None,
-        stream: _runtime.RandomStream,
-        ledger: Ledger,
-        progress: bool,
-    ) -> None:
-        if state is None:
-            # The first step's parents are placeholders with no coordinates.
-            start, particles = 0, y.new_empty((self.num_particles, *y.shape[:-2], 0))
-            log_weights = y.new_full(particles.shape[:-1], -math.log(self.num_particles))
-        else:
-            start, particles, log_weights = state.t + 1, state.particles, state.log_weights
-        for index, gaps in enumerate(_with_bar(_data.gaps(y), progress)):
-            stream.begin_step(start + index)
-            step = laws.step(start + index, inputs, index)
-            propagate = Propagation(
-                laws, self.proposal, self.resampler, step, y[..., index, :], gaps
-            )
-            arguments = particles, log_weights, propagate
-            if self.checkpoint and torch.is_grad_enabled():
-                out, summary = checkpointed(self._advance, *arguments, use_reentrant=False)
-            else:
-                out, summary = self._advance(*arguments)
-            ledger.add(out, *summary)
-            particles, log_weights = out.particles, out.log_weights
+    def _eager_engine(self) -> _eager.EagerEngine:
+        return _eager.EagerEngine(_eager.plain_update, self.checkpoint, self._fused)
 
-    def _advance(self, particles: Tensor, log_weights: Tensor, propagate: Propagation) -> _Outcome:
-        # Validation is switched off here, because checkpointing calls this again in `backward`.
-        with _runtime.unvalidated:
-            if self._compiled and propagate.step.t and type(propagate.laws) is self._laws:
-                return self._compiled(self, particles, log_weights, propagate)
-            return self._body(particles, log_weights, propagate)
-
-    def _body(self, particles: Tensor, log_weights: Tensor, propagate: Propagation) -> _Outcome:
-        """One step. Series with nothing observed move by their transition, unresampled."""
-        if not propagate.gaps.everything:
-            out = self._update(particles, log_weights, propagate)
-        if propagate.gaps.series:
-            moved = without_resampling(particles, log_weights, propagate.unobserved())
-            # The weights' rounding error is no evidence: make the increment exactly 0.
-            rounding = normalize(log_weights.detach()).log_total
-            moved = moved._replace(log_likelihood=moved.log_likelihood - rounding)
-            out = (
-                moved if propagate.gaps.everything else merge(propagate.empty_series(), moved, out)
-            )
-        return out, moments(out.particles, out.log_weights)
-
-    def _update(self, particles: Tensor, log_weights: Tensor, propagate: Propagation) -> Resampled:
-        return self.resampler(particles, log_weights, propagate)
+    def _run(self, engine: Any, task: Task) -> Outcome:
+        """Run, check the outcome once, and look for the cause of any fault."""
+        try:
+            outcome = engine.run(task)
+            if not outcome.sound:
+                may_collapse = self.on_collapse == "continue"
+                _faults.check_run(outcome.increments, outcome.mean, task.start, may_collapse)
+        except (ValueError, RuntimeError, IndexError):
+            bare = dataclasses.replace(task, history=False, expect=None, progress=False)
+            _faults.look_for_cause(lambda: engine.diagnose(bare))
+            raise
+        return outcome
 
     def _check_size(self, batch: tuple[int, ...]) -> None:
-        if isinstance(self.resampler, Resampler):
-            self.resampler._check_size((self.num_particles, *batch))
+        if isinstance(resampler := self.resampler, Resampler):
+            resampler._check_size((self.num_particles, *batch))
 
     def _check_state(
         self, state: FilterState, batch: tuple[int, ...], dtype: torch.dtype, device: torch.device
     ) -> None:
         _checks.instance("state", state, FilterState)
         shape = (self.num_particles, *batch)
-        _checks.resumable(state.particles, state.log_weights, shape, (dtype, device))
+        for entry in _states.entries(state.particles).values():
+            _checks.resumable(entry, state.log_weights, shape, (dtype, device))
 
 
-def _with_bar(steps: list[_data.Gaps], progress: bool) -> Iterable[_data.Gaps]:
-    if not progress:
-        return steps
-    from tqdm.auto import tqdm
+class AuxiliaryParticleFilter(ParticleFilter):
+    """A particle filter that picks parents by how well they foresee y (Pitt and Shephard, 1999).
 
-    return tqdm(steps, desc="Filtering", unit="step")
+    The look-ahead is divided out of the children's weights, so the likelihood estimate is
+    unbiased whenever the resampler's is. Shapes and the other arguments: `ParticleFilter`.
+
+    Args:
+        look_ahead: a module or function `(x, y, step) -> [N, *batch]`, an approximation of
+            log p(y | x) for the previous states `x`. It must be finite wherever that is. The
+            default is the observation's density at the transition's mean, mixed with a
+            constant: that density alone is too narrow, and would rule out good parents.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        num_particles: int,
+        resampler: nn.Module | None = None,
+        proposal: Proposal | None = None,
+        on_collapse: str = "raise",
+        *,
+        look_ahead: _look_ahead.LookAhead | None = None,
+        checkpoint: bool = False,
+    ) -> None:
+        super().__init__(
+            model, num_particles, resampler, proposal, on_collapse, checkpoint=checkpoint
+        )
+        _checks.function("look_ahead", look_ahead)
+        self.look_ahead = look_ahead
+
+    def _eager_engine(self) -> _eager.EagerEngine:
+        look_ahead = self.look_ahead
+        if self.checkpoint and isinstance(look_ahead, nn.Module):
+            look_ahead = _runtime.snapshot(look_ahead)
+        update = functools.partial(_look_ahead.update, look_ahead)
+        return _eager.EagerEngine(update, self.checkpoint, self._fused)
+
+
+def _result(task: Task, run: Outcome) -> FilterResult:
+    split, length = run.layout.split, task.y.shape[-2]
+    # Copies, so that a state which is kept does not keep the whole run.
+    last = (lambda series, axis: series.squeeze(axis)) if length == 1 else _copy_of_last
+    total = last(run.running, -1)
+    state = FilterState(
+        t=task.start + length - 1,
+        particles=run.layout.unpack(run.particles),
+        log_weights=run.log_weights,
+        log_likelihood=total,
+        mean=split(last(run.mean, -2)),
+        variance=split(last(run.variance, -2)),
+        ess=last(run.ess, -1),
+        distinct=last(run.distinct, -1),
+        _remainder=run.remainder,
+        draws=last(run.draws, -1),
+        # The caller may well fill the same tensor with the next observation.
+        _y=_copy_of_last(task.y, -2),
+        _angles=run.angles,
+    )
+    history = None
+    if run.history is not None:
+        particles, log_weights, ancestors, layout = run.history
+        history = History(
+            layout.unpack(particles), log_weights, ancestors, task.inputs, task.y, run.angles
+        )
+    return FilterResult(
+        mean=split(run.mean),
+        variance=split(run.variance),
+        ess=run.ess,
+        distinct=run.distinct,
+        log_likelihood_increments=run.increments,
+        running_log_likelihood=run.running,
+        log_likelihood=total,
+        state=state,
+        history=history,
+        expectation=run.expectation,
+        draws=run.draws,
+    )
+
+
+def _copy_of_last(series: Tensor, axis: int) -> Tensor:
+    return series.select(axis, -1).clone()

@@ -86,7 +86,7 @@ class KalmanFilter(nn.Module):
         predicted, filtered, increments = [], [], []
         for t, y_t in enumerate(y.double().unbind(-2)):
             if t:
-                drift = laws.prior(origin, laws.step(t, inputs, t))[1].mean
+                drift = laws.prior(origin, laws.step(t, inputs, t)).parts[""].mean
                 mean, cov = _gaussian.apply(motion, mean) + drift, motion @ cov @ motion.mT + noise
             predicted.append((mean, cov))
             mean, cov, increment = self._update(mean, cov, y_t)

@@ -5,19 +5,24 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
 
-from torchsr._core import _checks, _data, _runtime
-from torchsr._step._laws import Step, StrictLaws
+from torchsr._core import _checks, _data, _runtime, _seeds, _states
+from torchsr._step._context import Step
+from torchsr._step._laws import Laws
+from torchsr._step._simulation import roll_out
 
 __all__ = ["StateSpaceModel", "Step"]
 
 
 class StateSpaceModel(nn.Module):
-    """A hidden Markov model, written as three methods that return distributions.
+    """A hidden Markov model, written as three methods.
 
     `x` has shape `[..., *batch, Dx]`, with any number of particle axes in front. A distribution
     is elementwise over the last axis, or has that axis as its event.
+
+    `initial` and `transition` return a distribution, the state itself as a tensor, or a dict of
+    either. `x` is then a dict with the same keys, in which each entry has its own last axis and
+    dtype. Both methods may draw with `step.sample`.
     """
 
     def __init__(self) -> None:
@@ -25,16 +30,19 @@ class StateSpaceModel(nn.Module):
         # Lets a model with no tensors of its own follow .to() and .double().
         self.register_buffer("_placement", torch.empty(0), persistent=False)
 
-    def initial(self, step: Step) -> Distribution:
+    def initial(self, step: Step) -> Any:
         """The law of the first state, `[Dx]` or `[*batch, Dx]`. A scalar law means Dx = 1."""
         raise NotImplementedError(f"{type(self).__name__} must define `initial(self, step)`.")
 
-    def transition(self, x: Tensor, step: Step) -> Distribution:
+    def transition(self, x: Any, step: Step) -> Any:
         """The law `[..., *batch, Dx]` of the state at `step.t`, given the one before it."""
         raise NotImplementedError(f"{type(self).__name__} must define `transition(self, x, step)`.")
 
-    def observation(self, x: Tensor, step: Step) -> Distribution:
-        """The law `[..., *batch, Dy]` of the observation at `step.t`, given that step's state."""
+    def observation(self, x: Any, step: Step) -> Any:
+        """The law `[..., *batch, Dy]` of the observation at `step.t`, given that step's state.
+
+        Or a function from `y` `[*batch, Dy]`, NaN included, to log-weights `[..., *batch]`.
+        """
         raise NotImplementedError(
             f"{type(self).__name__} must define `observation(self, x, step)`."
         )
@@ -46,7 +54,7 @@ class StateSpaceModel(nn.Module):
         batch_shape: Sequence[int] | int = (),
         inputs: Any = None,
         seed: int | None = None,
-    ) -> tuple[Tensor, Tensor]:
+    ) -> tuple[Any, Tensor]:
         """Draw states `[*batch, T, Dx]` and observations `[*batch, T, Dy]`, with no gradient.
 
         `inputs` has shape `[*batch, T, Du]`. `seed` makes the draw repeatable, and leaves the
@@ -57,7 +65,12 @@ class StateSpaceModel(nn.Module):
         batch = tuple(_checks.integer("batch_shape", size, minimum=1) for size in sizes)
         dtype, device = _runtime.placement(self)
         inputs = _data.inputs(inputs, batch, num_steps, dtype, device)
-        with _runtime.RandomStream(seed, device):
+        with _seeds.RandomStream(seed, device):
             start = torch.empty((1, *batch, 0), dtype=dtype, device=device)
-            x, y = StrictLaws(self, dtype, device, len(batch)).roll_out(start, 0, num_steps, inputs)
-        return x[0], y[0]
+            x, y, _ = roll_out(Laws(self, dtype, device, len(batch)), start, 0, num_steps, inputs)
+        if y is None:
+            raise TypeError(
+                "`observation` returned a function, which can weigh y but not draw it. To "
+                "simulate, return a distribution."
+            )
+        return _states.each(lambda paths: paths[0], x), y[0]

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree
 
-from torchsr._core import _weights
+from torchsr._core import _states, _weights
+from torchsr._core._states import Layout
 
 __all__ = ["FilterResult", "FilterState", "Forecast", "History"]
 
-_FORMAT = 1
+_FORMAT = 2
 
 
 class _Record:
@@ -38,10 +39,11 @@ class _Record:
         return {"format": _FORMAT, **vars(_pytree.tree_map(_compact, self))}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        if stored.get("format") != _FORMAT:
+        # Format 2 only added fields, and a record without them reads their defaults.
+        if stored.get("format") not in range(1, _FORMAT + 1):
             raise ValueError(
                 f"This {type(self).__name__} was saved in format {stored.get('format')}, and this "
-                f"torchsr reads format {_FORMAT}. Upgrade torchsr."
+                f"torchsr reads formats up to {_FORMAT}. Upgrade torchsr."
             )
         vars(self).update({name: value for name, value in stored.items() if name != "format"})
 
@@ -58,7 +60,7 @@ def _registered(cls: type[_R]) -> type[_R]:
 
     def flatten(record: _R) -> tuple[list[Any], Any]:
         fields = vars(record)
-        nested = {name: v for name, v in fields.items() if isinstance(v, Tensor | _Record)}
+        nested = {name: v for name, v in fields.items() if isinstance(v, Tensor | _Record | dict)}
         plain = tuple((name, value) for name, value in fields.items() if name not in nested)
         return list(nested.values()), (tuple(nested), plain)
 
@@ -71,28 +73,38 @@ def _registered(cls: type[_R]) -> type[_R]:
     return cls
 
 
-def _quantile(values: Tensor, log_weights: Tensor, q: float | Sequence[float] | Tensor) -> Tensor:
-    levels = torch.as_tensor(q, dtype=torch.float64, device=values.device)
+_Levels = float | Sequence[float] | Tensor
+
+
+def _quantile(values: Any, log_weights: Tensor, q: _Levels, angles: Sequence[int] = ()) -> Any:
+    levels = torch.as_tensor(q, dtype=torch.float64, device=log_weights.device)
     if not ((levels >= 0) & (levels <= 1)).all():
         raise ValueError(f"Quantile levels must be from 0 to 1, not {q}.")
-    return _weights.quantile(values, log_weights, levels)
+    packed = _weights.around_the_mean(_states.pack(values), log_weights, angles)
+    return Layout.of(values).unpack(_weights.quantile(packed, log_weights, levels))
 
 
 class _Cloud(_Record):
     """Summaries of weighted particles. In a `History`, `*batch` ends with the time axis."""
 
-    particles: Tensor
+    particles: Any
     log_weights: Tensor
+    _angles: tuple[int, ...]
 
-    def quantile(self, q: float | Sequence[float] | Tensor) -> Tensor:
-        """Weighted quantiles of each coordinate: `[*batch, Dx]`, or `[len(q), *batch, Dx]`."""
-        return _quantile(self.particles, self.log_weights, q)
+    def quantile(self, q: _Levels) -> Any:
+        """Weighted quantiles of each coordinate: `[*batch, Dx]`, or `[len(q), *batch, Dx]`.
+
+        An angle's lie within half a turn of its circular mean, and so may pass ±π.
+        """
+        return _quantile(self.particles, self.log_weights, q, self._angles)
 
     def covariance(self) -> Tensor:
-        """The weighted covariance `[*batch, Dx, Dx]`."""
-        return _weights.covariance(self.particles, self.log_weights)
+        """The weighted covariance `[*batch, Dx, Dx]`, of a named state's entries end to end."""
+        packed = _states.pack(self.particles).to(self.log_weights.dtype)
+        packed = _weights.around_the_mean(packed, self.log_weights, self._angles)
+        return _weights.covariance(packed, self.log_weights)
 
-    def expectation(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+    def expectation(self, function: Callable[[Any], Tensor]) -> Tensor:
         """The weighted mean `[*batch, ...]` of `function(particles)` `[N, *batch, ...]`."""
         return _weights.expect(function, self.particles, self.log_weights)
 
@@ -104,24 +116,30 @@ class FilterState(_Cloud):
 
     Attributes:
         t: the index of that step, so 0 after the first observation.
-        particles: `[N, *batch, Dx]`.
+        particles: `[N, *batch, Dx]`. For a named state a dict, as are `mean` and `variance`.
         log_weights: `[N, *batch]`, normalised over axis 0.
         log_likelihood: `[*batch]`, of all observations so far.
         mean, variance: `[*batch, Dx]`, of the weighted particles.
         ess: `[*batch]`, the effective sample size of the step's first N weighted candidates.
         distinct: `[*batch]`, how many different particles the step's resampling kept.
+        draws: `[*batch]`, how many candidates the step drew; None in a file of format 1.
     """
 
     t: int
-    particles: Tensor
+    particles: Any
     log_weights: Tensor
     log_likelihood: Tensor
-    mean: Tensor
-    variance: Tensor
+    mean: Any
+    variance: Any
     ess: Tensor
     distinct: Tensor
     # What rounding took from `log_likelihood`, so that small increments still add up in float32.
     _remainder: Tensor = dataclasses.field(repr=False)
+    draws: Tensor | None = None
+    # The step's observation, which is the next one's `previous_y`.
+    _y: Tensor | None = dataclasses.field(default=None, repr=False)
+    # The coordinates that are angles, counted through a named state's entries end to end.
+    _angles: tuple[int, ...] = dataclasses.field(default=(), repr=False)
 
 
 @_registered
@@ -130,16 +148,19 @@ class History(_Cloud):
     """Every step's particles, kept with `history=True`.
 
     Attributes:
-        particles: `[N, *batch, T, Dx]`.
+        particles: `[N, *batch, T, Dx]`, or a dict of such.
         log_weights: `[N, *batch, T]`.
         ancestors: `[N, *batch, T]`, each particle's parent among those of the step before.
         inputs: the run's inputs `[*batch, T, Du]`, or None.
     """
 
-    particles: Tensor
+    particles: Any
     log_weights: Tensor
     ancestors: Tensor
     inputs: Tensor | None
+    # The run's observations, for a transition that reads `previous_y`.
+    _y: Tensor | None = dataclasses.field(default=None, repr=False)
+    _angles: tuple[int, ...] = dataclasses.field(default=(), repr=False)
 
 
 @_registered
@@ -148,8 +169,8 @@ class FilterResult(_Record):
     """A filter's run over T steps.
 
     Attributes:
-        mean, variance: `[*batch, T, Dx]`.
-        ess, distinct: `[*batch, T]`, as in `FilterState`.
+        mean, variance: `[*batch, T, Dx]`, or for a named state dicts of such.
+        ess, distinct, draws: `[*batch, T]`, as in `FilterState`.
         log_likelihood_increments: `[*batch, T]`, the estimates of log p(y_t | y before t).
         running_log_likelihood: `[*batch, T]`, their running sum, from the very first step even
             in a resumed run.
@@ -159,8 +180,8 @@ class FilterResult(_Record):
         expectation: `[*batch, T, ...]`, with `expect=function`.
     """
 
-    mean: Tensor
-    variance: Tensor
+    mean: Any
+    variance: Any
     ess: Tensor
     distinct: Tensor
     log_likelihood_increments: Tensor
@@ -169,6 +190,7 @@ class FilterResult(_Record):
     state: FilterState
     history: History | None = None
     expectation: Tensor | None = None
+    draws: Tensor | None = None
 
 
 @_registered
@@ -177,19 +199,22 @@ class Forecast(_Record):
     """Weighted samples of the next H steps.
 
     Attributes:
-        states: `[N, *batch, H, Dx]`.
-        observations: `[N, *batch, H, Dy]`.
+        states: `[N, *batch, H, Dx]`, or a dict of such.
+        observations: `[N, *batch, H, Dy]`; None if `observation` returns a function.
         log_weights: `[N, *batch]`, normalised; one weight for each whole path.
     """
 
-    states: Tensor
-    observations: Tensor
+    states: Any
+    observations: Any
     log_weights: Tensor
+    _angles: tuple[int, ...] = dataclasses.field(default=(), repr=False)
 
-    def state_quantile(self, q: float | Sequence[float] | Tensor) -> Tensor:
+    def state_quantile(self, q: _Levels) -> Any:
         """Weighted quantiles of the states: `[*batch, H, Dx]`, or `[len(q), *batch, H, Dx]`."""
-        return _quantile(self.states, self.log_weights.unsqueeze(-1), q)
+        return _quantile(self.states, self.log_weights.unsqueeze(-1), q, self._angles)
 
-    def observation_quantile(self, q: float | Sequence[float] | Tensor) -> Tensor:
+    def observation_quantile(self, q: _Levels) -> Tensor:
         """Weighted quantiles of the observations, shaped as in `state_quantile` with Dy."""
+        if self.observations is None:
+            raise TypeError("`observation` returned a function, so no observations were drawn.")
         return _quantile(self.observations, self.log_weights.unsqueeze(-1), q)

@@ -5,10 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchsr._core import _checks, _runtime
+from torchsr._core import _checks, _runtime, _seeds
 from torchsr._core._weights import take
 from torchsr._scoring import _densities
-from torchsr._step._laws import Laws, Step
+from torchsr._step._context import Step
+from torchsr._step._laws import Laws
 from torchsr.model import StateSpaceModel
 from torchsr.resampling._indices import draw_multinomial
 from torchsr.resampling._selection import draw_from_rows
@@ -56,7 +57,7 @@ def smooth(
     laws = Laws(model, dtype, device, result.log_likelihood.dim())
     start = result.state.t + 1 - len(particles)
 
-    with _runtime.RandomStream(seed, device), _runtime.unvalidated:
+    with _seeds.RandomStream(seed, device), _runtime.unvalidated:
         index = draw_multinomial(log_weights[-1].exp(), num_paths)
         path = [take(particles[-1], index)]
         sound = torch.ones((), dtype=torch.bool, device=device)
@@ -88,7 +89,7 @@ class _BackwardKernel:
         self.laws, self.step, self.parents, self.log_weights = laws, step, parents, log_weights
 
     def exact(self, later: Tensor) -> tuple[Tensor, Tensor]:
-        prior = self.laws.prior(self.parents, self.step)[1]
+        prior = self.laws.prior(self.parents, self.step).parts[""]
         index = later.new_empty(later.shape[:-1], dtype=torch.long)
         log_total = self.log_weights.new_empty(index.shape)
         rows = max(_PIECE // self.parents.numel(), 1)
@@ -104,12 +105,12 @@ class _BackwardKernel:
         for _ in range(num_moves):
             proposed = draw_multinomial(weights, len(later))
             fit = self._fit(proposed, later)
-            accepted = (current < fit - torch.rand_like(fit).log()) | ~(fit < math.inf)
+            accepted = (current < fit - _seeds.uniform_like(fit).log()) | ~(fit < math.inf)
             index, current = proposed.where(accepted, index), fit.where(accepted, current)
         return index, current
 
     def _fit(self, index: Tensor, later: Tensor) -> Tensor:
-        return _score(self.laws.prior(take(self.parents, index), self.step)[1], later)
+        return _score(self.laws.prior(take(self.parents, index), self.step).parts[""], later)
 
 
 def _score(prior: torch.distributions.Distribution, later: Tensor) -> Tensor:

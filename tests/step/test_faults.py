@@ -192,7 +192,7 @@ def under_autocast():
 
 
 MISTAKES = {
-    "`transition` returned Tensor at step 1": lambda: run(variant(transition=lambda x, step: x)),
+    "`transition` returned list at step 1": lambda: run(variant(transition=lambda x, step: [x])),
     "`proposal` returned NoneType": lambda: run(ModelM(), proposal=lambda *_: None),
     r"`observation` returned a distribution of shape \[1, 4\].*x\[..., :1\]": lambda: run(
         variant(observation=lambda x, step: D.Normal(x[..., 0], 1.0))

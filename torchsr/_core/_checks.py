@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 
 def integer(name: str, value: Any, minimum: int | None = None) -> int:
@@ -82,26 +81,6 @@ def per_particle(name: str, values: Any, log_weights: Tensor, exactly: bool = Fa
         f"{name} must return a value for each particle, of shape {list(log_weights.shape)}"
         f"{'' if exactly else ' or with more axes after those'}, not {found}."
     )
-
-
-def is_discrete(law: Distribution) -> bool:
-    try:
-        return law.support is not None and law.support.is_discrete
-    except NotImplementedError:
-        return False
-
-
-def blendable(
-    resampler: Any, law: Distribution | None = None, values: Tensor | None = None
-) -> None:
-    """Refuse a discrete `law` or integer `values` if the resampler averages particles."""
-    if not getattr(resampler, "_blends", False):
-        return
-    if (law is not None and is_discrete(law)) or not (values is None or values.is_floating_point()):
-        raise TypeError(
-            f"{type(resampler).__name__} blends particles, which makes no sense for a discrete "
-            "state. Use another resampler."
-        )
 
 
 def resumable(

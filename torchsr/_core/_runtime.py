@@ -1,114 +1,43 @@
-"""Torch's global settings, borrowed for the length of a call and always put back."""
+"""The settings under which a model's code runs. They hold for the calling thread alone."""
 
-import hashlib
-import itertools
+import contextlib
+import numbers
 import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
+from torch.overrides import TorchFunctionMode
+from torch.utils._device import _device_constructors
 
 from torchsr._core import _checks
-
-_lock = threading.RLock()
 
 
 def placement(module: nn.Module) -> tuple[torch.dtype, torch.device]:
     """The dtype and the device in which a module works."""
-    tensors = [
-        tensor
-        for tensor in itertools.chain(module.parameters(), module.buffers())
-        if tensor.is_floating_point()
-    ]
+    tensors = _real_tensors(module)
     # The empty marker that every model holds counts only if there is nothing else.
     return _one_placement([tensor for tensor in tensors if tensor.numel()] or tensors)
 
 
-class _Unvalidated:
-    """Switches off the validation of `torch.distributions`.
-
-    That validation waits for the device at every distribution, and it raises where a filter
-    needs a weight of zero. `_densities` checks supports and parameters in its place. Users are
-    counted, so that overlapping calls from several threads restore the right value.
-    """
-
-    users = 0
-    previous = True
-
-    def __enter__(self) -> None:
-        with _lock:
-            if self.users == 0:
-                self.previous = Distribution._validate_args
-                Distribution.set_default_validate_args(False)
-            self.users += 1
-
-    def __exit__(self, *exception: object) -> None:
-        with _lock:
-            self.users -= 1
-            if self.users == 0:
-                Distribution.set_default_validate_args(self.previous)
-
-
-unvalidated = _Unvalidated()
-
-
-@contextmanager
-def defaults(dtype: torch.dtype, device: torch.device) -> Iterator[None]:
-    """Make `Normal(0.0, 1.0)`, which has no tensor to follow, follow the module."""
-    with _lock, device:
-        previous = torch.get_default_dtype()
-        torch.set_default_dtype(dtype)
-        try:
-            yield
-        finally:
-            torch.set_default_dtype(previous)
-
-
-class RandomStream:
-    """The global generators as one call uses them.
-
-    With a seed, every time step gets a stream of its own, and the global state is restored on
-    exit. A run that is resumed with the same seed therefore continues the unbroken run, and does
-    not repeat its first draws.
-    """
-
-    def __init__(self, seed: int | None, device: torch.device) -> None:
-        self._generators = [torch.default_generator]
-        if device.type == "cuda":
-            self._generators.append(torch.cuda.default_generators[device.index or 0])
-        self._key = None
-        if seed is not None:
-            digest = hashlib.sha256(str(_checks.integer("seed", seed)).encode()).digest()
-            self._key = int.from_bytes(digest[:8])
-
-    def __enter__(self) -> "RandomStream":
-        self._start = [generator.get_state() for generator in self._generators]
-        self.begin_step(-1)
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        if self._key is not None:
-            self.rewind()
-
-    def begin_step(self, t: int) -> None:
-        if self._key is not None:
-            for generator in self._generators:
-                # An odd stride keeps apart the low 32 bits, which alone seed the CPU generator.
-                generator.manual_seed((self._key + t * 0x9E3779B97F4A7C15) % 2**64)
-
-    def rewind(self) -> None:
-        for generator, state in zip(self._generators, self._start, strict=True):
-            generator.set_state(state)
+def _real_tensors(module: nn.Module) -> list[Tensor]:
+    # `parameters()` and `buffers()` take several times as long, which shows in a single step.
+    modules, tensors = [module], []
+    for each in modules:
+        tensors += [*each._parameters.values(), *each._buffers.values()]
+        modules += [m for m in each._modules.values() if m is not None and m not in modules]
+    return [tensor for tensor in tensors if tensor is not None and tensor.is_floating_point()]
 
 
 def _one_placement(tensors: Sequence[Tensor]) -> tuple[torch.dtype, torch.device]:
-    """The dtype and the device that a module's tensors share."""
     dtype, device = tensors[0].dtype, tensors[0].device
+    _checks.full_precision("The module", dtype)
     for tensor in tensors:
-        _checks.full_precision("The module", tensor.dtype)
         if tensor.dtype != dtype or tensor.device != device:
+            _checks.full_precision("The module", tensor.dtype)
             raise ValueError(
                 f"The module mixes {dtype} on {device} with {tensor.dtype} on {tensor.device}. "
                 "Move all of it with .to(device, dtype)."
@@ -119,3 +48,98 @@ def _one_placement(tensors: Sequence[Tensor]) -> tuple[torch.dtype, torch.device
             "and use autocast inside your own networks only."
         )
     return dtype, device
+
+
+_M = TypeVar("_M", bound=nn.Module)
+
+
+def snapshot(module: _M) -> _M:
+    """A copy of the module tree that shares its tensors, and misses later assignments."""
+    if isinstance(module, torch.jit.ScriptModule):
+        return module
+    # Not `copy.copy`, which a parametrized module refuses.
+    new = object.__new__(type(module))
+    children = {name: m if m is None else snapshot(m) for name, m in module._modules.items()}
+    vars(new).update(vars(module), _modules=children)
+    vars(new).update(_parameters=dict(module._parameters), _buffers=dict(module._buffers))
+    return new
+
+
+class _Depth(threading.local):
+    value = 0
+
+
+class _Unvalidated:
+    """Switches off the validation of `torch.distributions` in this thread.
+
+    That validation waits for the device at every distribution, and it raises where a filter
+    needs a weight of zero. The library checks supports and parameters in its place.
+
+    Torch keeps the switch as a class attribute. While any thread is inside, this object stands in
+    for it, and gives every other thread the value that it had.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._depth, self._users, self._outside = threading.Lock(), _Depth(), 0, True
+
+    def __get__(self, law: Any, kind: Any = None) -> bool:
+        return self._outside and not self._depth.value
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._users += 1
+            if (current := vars(Distribution)["_validate_args"]) is not self:
+                self._outside = current
+                Distribution._validate_args = self  # type: ignore[assignment]
+        self._depth.value += 1
+
+    def __exit__(self, *exception: object) -> None:
+        self._depth.value -= 1
+        with self._lock:
+            self._users -= 1
+            if not self._users and vars(Distribution)["_validate_args"] is self:
+                Distribution._validate_args = self._outside
+
+
+unvalidated = _Unvalidated()
+
+
+def defaults(dtype: torch.dtype, device: torch.device) -> AbstractContextManager:
+    """Make `Normal(0.0, 1.0)`, which has no tensor to follow, follow the module."""
+    is_default = device.type == "cpu" and not torch._C._is_torch_function_mode_enabled()
+    if is_default and dtype == torch.get_default_dtype():
+        return contextlib.nullcontext()
+    return _Defaults(dtype, device)
+
+
+class _Defaults(TorchFunctionMode):
+    """Acts as `torch.set_default_dtype` and `set_default_device` would, in one thread."""
+
+    def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
+        self._dtype, self._device = dtype, device
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, default = dict(kwargs or {}), torch.get_default_dtype()
+        # This is how `torch.distributions` asks for the default when it has only numbers.
+        if func is torch.tensor and kwargs == {"dtype": default}:
+            kwargs["dtype"] = self._dtype if isinstance(args[0], numbers.Real) else default
+        is_factory = func in _device_constructors()
+        if is_factory and kwargs.get("device") is None:
+            kwargs["device"] = self._device
+        result = func(*args, **kwargs)
+        if default == self._dtype or not (isinstance(result, Tensor) and result.dtype == default):
+            return result
+        if func is Tensor.float or any(map(_sets_a_real_dtype, (*args, *kwargs.values()))):
+            return result
+        # Nothing asked for this dtype, so it was the default: as in `zeros(2)`, or `arange(3) / 3`.
+        if is_factory:
+            return func(*args, **{**kwargs, "dtype": self._dtype})
+        real = [arg.to(self._dtype) if isinstance(arg, Tensor) else arg for arg in args]
+        return func(*real, **kwargs).to(self._dtype)
+
+
+def _sets_a_real_dtype(argument: Any) -> bool:
+    if isinstance(argument, list | tuple):
+        return any(map(_sets_a_real_dtype, argument))
+    dtype = getattr(argument, "dtype", argument)
+    return getattr(dtype, "is_floating_point", False) or getattr(dtype, "kind", None) == "f"

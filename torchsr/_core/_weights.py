@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -117,15 +117,52 @@ def expectation(values: Tensor, log_weights: Tensor) -> Tensor:
     return (weights * values.masked_fill(weights == 0, 0)).sum(0)
 
 
-def expect(function: Callable[[Tensor], Tensor], particles: Tensor, log_weights: Tensor) -> Tensor:
+def expect(function: Callable[[Any], Tensor], particles: Any, log_weights: Tensor) -> Tensor:
     """The weighted mean of a user's function of the particles."""
     values = function(particles)
     _checks.per_particle("The function", values, log_weights)
     return expectation(values, log_weights)
 
 
-def moments(particles: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The weighted mean and variance, each `[*batch, D]`."""
+def wrapped(angles: Tensor) -> Tensor:
+    """The same directions, in [-π, π]."""
+    return angles - math.tau * (angles.detach() / math.tau).round()
+
+
+def around_the_mean(particles: Tensor, log_weights: Tensor, angles: Sequence[int]) -> Tensor:
+    """`particles`, with their `angles` moved by whole turns to lie about their circular mean."""
+    if not angles:
+        return particles
+    columns, weights = list(particles.unbind(-1)), exp(log_weights)
+    for index in angles:
+        centre = _circular_mean(columns[index], weights).detach()
+        columns[index] = centre + wrapped(columns[index] - centre)
+    return torch.stack(columns, -1)
+
+
+def _circular_mean(angles: Tensor, weights: Tensor) -> Tensor:
+    return torch.atan2((weights * angles.sin()).sum(0), (weights * angles.cos()).sum(0))
+
+
+def moments(
+    particles: Tensor, log_weights: Tensor, angles: Sequence[int] = ()
+) -> tuple[Tensor, Tensor]:
+    """The weighted mean and variance, each `[*batch, D]`.
+
+    The `angles` get their circular mean, and the mean square of the shorter arcs to it.
+    """
+    mean, variance = _linear_moments(particles, log_weights)
+    if not angles:
+        return mean, variance
+    means, variances, weights = list(mean.unbind(-1)), list(variance.unbind(-1)), exp(log_weights)
+    for index in angles:
+        means[index] = _circular_mean(particles[..., index], weights)
+        arcs = wrapped(particles[..., index] - means[index])
+        variances[index] = _weighted_squares(arcs, weights)
+    return torch.stack(means, -1), torch.stack(variances, -1)
+
+
+def _linear_moments(particles: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
     weights = exp(log_weights).unsqueeze(-1)
     rows = rows_per_piece(particles, particles.numel() // len(particles))
     pieces = [(particles, weights)]

@@ -1,93 +1,119 @@
-"""Keeps the books of a run, and turns them into a `FilterResult`."""
+"""Keeps the books of a run."""
 
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsr._core import _weights
+from torchsr._core import _states, _weights
+from torchsr._core._states import Layout
+from torchsr._step._task import Outcome, Task
 from torchsr.resampling import Resampled
-from torchsr.results import FilterResult, FilterState, History
 
 # Steps are stacked in blocks, since a tensor's overhead is many times one step's summary.
 _BLOCK = 256
 
 
+class Advanced(NamedTuple):
+    """One step's particles, and what describes them."""
+
+    out: Resampled
+    mean: Tensor
+    variance: Tensor
+    draws: Tensor | int
+    layout: Layout
+    angles: tuple[int, ...]
+
+
 class Ledger:
-    def __init__(self, history: bool, expect: Callable[[Tensor], Tensor] | None) -> None:
-        self._history, self._expect = history, expect
+    def __init__(self, task: Task) -> None:
+        self._task = task
         self._rows: list[dict[str, Tensor]] = []
         self._blocks: list[dict[str, Tensor]] = []
+        self._layouts: set[Layout] = set()
+        self._draws: dict[int, Tensor] = {}
+        # The very first step, until the second has told which of its coordinates are angles.
+        self._first: Advanced | None = None
 
-    def add(self, out: Resampled, mean: Tensor, variance: Tensor) -> None:
+    def add(self, moved: Advanced) -> None:
+        task, out, draws = self._task, moved.out, moved.draws
+        self._settle_first(moved.angles)
+        if task.start == 0 and not self._rows:
+            self._first = moved
         if len(self._rows) == _BLOCK:
             self._close_block()
-        row = {"mean": mean, "variance": variance, "ess": out.ess, "distinct": out.distinct}
-        row["increments"] = out.log_likelihood
-        if self._expect is not None:
-            row["expectation"] = _weights.expect(self._expect, out.particles, out.log_weights)
-        if self._history:
+        if isinstance(draws, int):
+            if draws not in self._draws:
+                self._draws[draws] = torch.full_like(out.ess, draws, dtype=torch.long)
+            draws = self._draws[draws]
+        row = {"mean": moved.mean, "variance": moved.variance, "increments": out.log_likelihood}
+        row.update(ess=out.ess, distinct=out.distinct, draws=draws)
+        if task.expect is not None:
+            x = moved.layout.unpack(out.particles)
+            row["expectation"] = _weights.expect(task.expect, x, out.log_weights)
+        if task.history:
             row.update(
                 particles=out.particles, log_weights=out.log_weights, ancestors=out.ancestors
             )
         self._rows.append(row)
-        self._last = out, mean, variance
+        self._layouts.add(moved.layout)
+        self._last = moved
+
+    def _settle_first(self, angles: tuple[int, ...]) -> None:
+        first, self._first = self._first, None
+        if first is not None and angles and angles != first.angles:
+            mean, variance = _weights.moments(first.out.particles, first.out.log_weights, angles)
+            self._rows[0].update(mean=mean, variance=variance)
+            self._last = first._replace(angles=angles)
 
     def _close_block(self) -> None:
         rows, self._rows = self._rows, []
         self._blocks.append({name: torch.stack([row[name] for row in rows]) for name in rows[0]})
 
-    def result(self, before: FilterState | None, inputs: Tensor | None) -> FilterResult:
+    def outcome(self) -> Outcome:
+        task = self._task
+        if self._first is not None:
+            particles = self._first.layout.unpack(self._first.out.particles[:1])
+            self._settle_first(task.angles_to_come(particles))
         self._close_block()
-        out, mean, variance = self._last
-        batch_axes = out.log_likelihood.dim()
+        last = self._last
 
         def series(name: str, particle_axes: int = 0) -> Tensor:
             parts = [block[name] for block in self._blocks]
             whole = torch.cat(parts) if len(parts) > 1 else parts[0]
-            return whole.movedim(0, particle_axes + batch_axes)
+            return whole.movedim(0, particle_axes + task.laws.batch_axes)
 
         increments = series("increments")
-        exact = _running_total(increments, before)
+        exact = _running_total(increments, task.total)
         running = exact.to(increments.dtype)
-        total = running[..., -1].clone()
-        remainder = (exact[..., -1] - total).detach().nan_to_num(0.0).to(total.dtype)
-        t = increments.shape[-1] + (-1 if before is None else before.t)
-        state = FilterState(
-            t,
-            out.particles,
-            out.log_weights,
-            total,
-            mean,
-            variance,
-            out.ess,
-            out.distinct,
-            remainder,
-        )
+        remainder = (exact[..., -1] - running[..., -1]).detach().nan_to_num(0.0)
         history = None
-        if self._history:
+        if task.history:
             kept = (series(name, 1) for name in ("particles", "log_weights", "ancestors"))
-            history = History(next(kept), next(kept), next(kept), inputs)
-        return FilterResult(
-            mean=series("mean"),
-            variance=series("variance"),
-            ess=series("ess"),
-            distinct=series("distinct"),
-            log_likelihood_increments=increments,
-            running_log_likelihood=running,
-            log_likelihood=total,
-            state=state,
-            history=history,
-            expectation=None if self._expect is None else series("expectation"),
+            history = next(kept), next(kept), next(kept), _states.holding_all(self._layouts)
+        return Outcome(
+            series("mean").to(running.dtype),
+            series("variance").to(running.dtype),
+            series("ess"),
+            series("distinct"),
+            series("draws"),
+            increments,
+            running,
+            remainder.to(running.dtype),
+            last.out.particles,
+            last.out.log_weights,
+            last.layout,
+            last.angles,
+            history,
+            None if task.expect is None else series("expectation"),
         )
 
 
-def _running_total(increments: Tensor, before: FilterState | None) -> Tensor:
+def _running_total(increments: Tensor, before: tuple[Tensor, Tensor] | None) -> Tensor:
     """The cumulative sum in float64. A series that was once impossible stays so."""
     terms = increments.double()
     if before is not None:
-        start = before.log_likelihood.double() + before._remainder
-        terms = torch.cat([start.unsqueeze(-1), terms], -1)
+        terms = torch.cat([(before[0].double() + before[1]).unsqueeze(-1), terms], -1)
     lost = (terms == -math.inf).cummax(-1).values
     return terms.cumsum(-1).masked_fill(lost, -math.inf)[..., -increments.shape[-1] :]

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Normal
+from torch.distributions import Distribution, Independent, Normal
 
 
 class AngleNormal(Normal):
@@ -64,3 +64,16 @@ class AngleNormal(Normal):
     def sample(self, sample_shape: Any = ()) -> Tensor:
         with torch.no_grad():
             return self.rsample(sample_shape)
+
+
+def coordinates(law: Distribution, size: int) -> tuple[int, ...]:
+    """Which of the `size` coordinates of a draw from `law` are angles."""
+    while isinstance(law, Independent):
+        law = law.base_dist
+    if not isinstance(law, AngleNormal):
+        return ()
+    found: set[int] = set()
+    for index in law._angles:
+        picked = range(size) if index is ... else range(size)[index[1]]
+        found.update([picked] if isinstance(picked, int) else picked)
+    return tuple(sorted(found))

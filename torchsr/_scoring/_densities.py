@@ -20,6 +20,7 @@ from torch.distributions import (
     constraints,
 )
 
+from torchsr._core import _seeds
 from torchsr._core._weights import normalize, with_axes
 from torchsr._scoring import _gaussian
 
@@ -37,7 +38,8 @@ def draw(law: Distribution, shape: tuple[int, ...]) -> Tensor:
     if batch_shape[split:] != law.batch_shape or isinstance(law, MixtureSameFamily):
         law = law.expand(torch.Size(batch_shape[split:]))
     extra = torch.Size(batch_shape[:split])
-    return law.rsample(extra) if law.has_rsample else law.sample(extra)
+    with _seeds.redirected():
+        return law.rsample(extra) if law.has_rsample else law.sample(extra)
 
 
 def draw_with_density(law: Distribution, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
@@ -169,7 +171,8 @@ def _inside(law: Any, value: Tensor) -> Tensor | None:
 def _point_inside(law: Any, like: Tensor) -> Tensor:
     """Some value in the support."""
     if law.event_shape or _is_plainly_transformed(law):
-        return law.sample().to(like.dtype)
+        with _seeds.redirected():
+            return law.sample().to(like.dtype)
     support = _support(law)
     lower, upper = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
     if lower is None:
@@ -196,3 +199,10 @@ def _mend_gradients(law: Distribution) -> None:
 
 def _without_nan(gradient: Tensor | None) -> Tensor | None:
     return None if gradient is None else gradient.nan_to_num(0.0, math.inf, -math.inf)
+
+
+def is_discrete(law: Distribution) -> bool:
+    try:
+        return law.support is not None and law.support.is_discrete
+    except NotImplementedError:
+        return False

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
+from torchsr._core import _seeds
 from torchsr._scoring._angles import AngleNormal
 
 _HALF_LOG_TAU = 0.5 * math.log(math.tau)
@@ -103,7 +104,7 @@ def sum_features(values: Tensor) -> Tensor:
 def draw(law: Normal | MultivariateNormal, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     """Reparameterised draws of `shape`, and the standard normal noise behind them."""
     loc = law.loc
-    noise = torch.randn((shape[-1], *shape[:-1]), dtype=loc.dtype, device=loc.device)
+    noise = _seeds.normal((shape[-1], *shape[:-1]), loc.dtype, loc.device)
     standard = noise.movedim(0, -1)
     if isinstance(law, Normal):
         spread = standard * law.scale

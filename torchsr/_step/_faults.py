@@ -1,8 +1,4 @@
-"""Checks that read values, and the errors that they raise.
-
-A run does not stop to look at its numbers. It is checked once, at the end; if something is wrong,
-it is repeated with the same draws and every check on, to name the cause.
-"""
+"""Checks that read values, and so wait for the device: of a whole run, and of Pyro's sites."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -13,41 +9,28 @@ from torch.distributions import Distribution
 
 from torchsr._core._errors import FilterCollapse, ModelFault
 from torchsr._scoring import _validity
+from torchsr._step._inspection import (
+    density_complaint,
+    draw_complaint,
+    parameter_complaint,
+    raising,
+)
 
 
 def check_parameters(source: str, t: int, law: Distribution, hidden: Tensor | None = None) -> None:
     for name, constraint, valid in _validity.checks(law, hidden):
-        if not valid.all():
-            raise ModelFault(
-                f"{source} gave an invalid `{name}` at step {t}: in {type(law).__name__} it must "
-                f"satisfy {constraint}, and not be NaN. Constrain it, for a scale with exp or "
-                "softplus."
-            )
-
-
-def check_real_parameters(method: str, t: int, law: Distribution) -> None:
-    if name := _validity.integer_parameter(law):
-        raise TypeError(
-            f"`{method}` gave {type(law).__name__} an integer `{name}` at step {t}, which makes "
-            "torch round its other parameters down. Convert the state or input with .float()."
-        )
+        raising(t)(valid, *parameter_complaint(source, law, name, constraint))
 
 
 def check_draws(source: str, t: int, values: Tensor) -> None:
     # The sum is quicker to look at, but may overflow by itself.
-    if not (math.isfinite(values.detach().sum()) or values.isfinite().all()):
-        raise ModelFault(
-            f"{source} gave a NaN or infinite value at step {t}. Look for an overflow, or a "
-            "square root or logarithm of a negative number."
-        )
+    if not math.isfinite(values.detach().sum()):
+        raising(t)(values.isfinite(), *draw_complaint(source))
 
 
 def check_log_density(source: str, t: int, log_density: Tensor) -> None:
     if log_density.numel() and not log_density.max().item() < math.inf:
-        raise ModelFault(
-            f"{source} gave a NaN or +inf log-density at step {t}. Look for a NaN parameter, a "
-            "scale of zero, or a singular covariance, which has no density."
-        )
+        raising(t)(log_density < math.inf, *density_complaint(source))
 
 
 def _first(flags: Tensor, start: int) -> tuple[int, str]:

@@ -1,155 +1,220 @@
 """Calls a model's methods, and checks what they return."""
 
+import contextlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Normal
+from torch.distributions import Distribution
 
-from torchsr._core import _runtime
-from torchsr._scoring import _densities, _validity
-from torchsr._step import _faults, _shapes
+from torchsr._core import _runtime, _seeds, _states
+from torchsr._core._errors import ModelFault
+from torchsr._core._states import State
+from torchsr._scoring import _angles
+from torchsr._step import _shapes, _simulators
+from torchsr._step._context import Step
+from torchsr._step._inspection import Inspector, Scrutiny
+from torchsr._step._simulators import DirectDraws, NeedsCopies, Sampler
 
-if TYPE_CHECKING:
-    from torchsr.model import StateSpaceModel
 
-
-@dataclass(frozen=True, slots=True)
-class Step:
-    """What a model or a proposal is told about the current step.
+class Prior(NamedTuple):
+    """What `initial` or `transition` says of the next state.
 
     Attributes:
-        t: the time, counted from 0.
-        inputs: `inputs[..., t, :]`, of shape `[*batch, Du]`, or None.
-        model: the model being run, so that a proposal can consult it.
+        method: which of the two.
+        parts: by entry, its law, or the entry itself.
+        sizes: by entry, the length of its last axis.
+        x: the parents as the method saw them; None at the first step.
+        simulated: whether the method made draws of its own, on which `parts` then depends.
+        terms: what those draws add to the log-weights.
+        angles: the coordinates of the packed state that are angles.
     """
 
-    t: int
-    inputs: Tensor | None = None
-    model: "StateSpaceModel | None" = None
+    method: str
+    parts: dict[str, Any]
+    sizes: dict[str, int]
+    x: State | None
+    simulated: bool
+    terms: list[Tensor]
+    angles: tuple[int, ...]
 
 
-Proposal = Callable[[Distribution, Tensor | None, Tensor, Step], Distribution]
+def call(method: str, t: int, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Run a user's function, with its draws seeded and its errors placed."""
+    if torch.compiler.is_compiling():
+        return function(*arguments)
+    try:
+        with _seeds.redirected():
+            return function(*arguments)
+    except (ValueError, TypeError, RuntimeError, IndexError) as error:
+        message = error.args[0] if len(error.args) == 1 else None
+        placed = isinstance(error, ModelFault) or f"at step {t}" in str(message)
+        if isinstance(message, str) and not placed:
+            error.args = (f"`{method}` failed at step {t}: {message}",)
+        raise
 
 
 class Laws:
     """A model as the algorithms use it. Shapes are checked at once, and values never read."""
 
     def __init__(
-        self, model: "StateSpaceModel", dtype: torch.dtype, device: torch.device, batch_axes: int
+        self, model: Any, dtype: torch.dtype, device: torch.device, batch_axes: int
     ) -> None:
         self.model, self.dtype, self.device, self.batch_axes = model, dtype, device, batch_axes
+        self._drawing_directly: set[str] = set()
 
-    def step(self, t: int, inputs: Tensor | None, index: int) -> Step:
-        return Step(t, None if inputs is None else inputs[..., index, :], self.model)
+    def step(
+        self, t: int, inputs: Tensor | None, index: int, previous_y: Tensor | None = None
+    ) -> Step:
+        return Step(t, None if inputs is None else inputs[..., index, :], self.model, previous_y)
 
-    def prior(self, x: Tensor, step: Step) -> tuple[str, Distribution, int]:
-        """The method that gives the next state's law, that law, and the state's size.
+    def prior(
+        self, x: State, step: Step, copies: int = 1, inspector: Inspector | None = None
+    ) -> Prior:
+        """The next state's law, for `copies` candidates from each of `x` `[M, *batch, Dx]`.
 
-        At t = 0, `x` has no coordinates and serves for its shape alone.
+        At the first step, `x` has no coordinates and serves for its shape alone. A method that
+        draws nothing sees only the M parents, and one that draws sees every candidate.
         """
-        if step.t > 0:
-            law = self.model.transition(x, step)
-            return "transition", law, self.check("transition", law, x, step, x.shape[-1])
-        with _runtime.defaults(self.dtype, self.device):
-            law = self.model.initial(step)
-        return "initial", law, self.check("initial", law, x[0], step, None)
+        method = "initial" if step.t == 0 else "transition"
+        inspector = inspector or Inspector(self.dtype, Scrutiny())
+        # `torch.compile` cannot look at the generator, so it takes every method to draw.
+        blind, direct = torch.compiler.is_compiling(), method in self._drawing_directly
+        if not (direct or (blind and copies > 1)):
+            sampler = self._sampler(method, x, step, inspector, shared=copies > 1)
+            start = None if blind else sampler.watch_generator()
+            with contextlib.suppress(NeedsCopies):
+                returned = self._ask(method, x, step, sampler)
+                if not sampler.others_drew():
+                    return self._checked(method, returned, x, step, sampler)
+            assert start is not None
+            _seeds.take_back(start, self.device)
+        if copies > 1:
+            every = _states.each(lambda part: part.expand(copies, *part.shape).contiguous(), x)
+            return self.prior(every, step, 1, inspector)
+        return self._with_direct_draws(method, x, step, inspector)
 
-    def observation(self, x: Tensor, step: Step, size: int | None) -> Distribution:
-        law = self.model.observation(x, step)
-        self.check("observation", law, x, step, size)
-        return law
+    def observation(
+        self, x: State, step: Step, size: int | None, inspector: Inspector | None = None
+    ) -> tuple[Distribution | Callable[[Tensor], Tensor], list[Tensor]]:
+        """The law over `size` coordinates, or a log-weight function; and the terms of any draws."""
+        inspector = inspector or Inspector(self.dtype, Scrutiny())
+        sampler = self._sampler("observation", x, step, inspector)
+        given = x if isinstance(x, Tensor) else dict(x)
+        law = call("observation", step.t, self.model.observation, given, _with(sampler, step))
+        if isinstance(law, Distribution) or not callable(law):
+            self.check("observation", law, x, step, size)
+        return law, sampler.terms
 
-    def check(self, method: str, law: Distribution, x: Tensor, step: Step, size: int | None) -> int:
-        size = _shapes.law_shape(method, step.t, law, x.shape[:-1], self.batch_axes, size)
-        if not (x.is_floating_point() and (step.inputs is None or step.inputs.is_floating_point())):
-            _faults.check_real_parameters(method, step.t, law)
+    def check(self, method: str, law: Any, x: State, step: Step, size: int | None) -> int:
+        """Check that `law` has `size` coordinates for each of `x`, and return their number."""
+        leading = _states.first(x).shape[:-1]
+        size = _shapes.law_shape(method, step.t, law, leading, self.batch_axes, size)
+        if _has_integers(x, step):
+            _shapes.real_parameters(method, step.t, law)
         return size
 
-    def validity(
-        self, method: str, step: Step, law: Distribution, hidden: Tensor | None = None
-    ) -> list[Tensor]:
-        """For each constrained parameter of `law`, the candidates at which it is valid."""
-        # A Normal's bad scale makes its density NaN, which saves a check.
-        if method == "observation" and isinstance(law, Normal):
-            return []
-        return [valid for _, _, valid in _validity.checks(law, hidden)]
+    def _sampler(
+        self, method: str, x: State, step: Step, inspector: Inspector, shared: bool = False
+    ) -> Sampler:
+        leading = _states.first(x).shape[:-1]
+        return Sampler(method, step.t, leading, self.batch_axes, inspector, self.device, shared)
 
-    def usable(self, law: Distribution) -> Distribution:
-        """What to draw from or score with in place of `law`, once its validity is noted."""
-        return law
+    def _ask(self, method: str, x: State, step: Step, sampler: Sampler) -> Any:
+        if method == "transition":
+            # A copy, since simulators like to update the state in place.
+            x = _states.each(Tensor.clone, x)
+            return call(method, step.t, self.model.transition, x, _with(sampler, step))
+        with _runtime.defaults(self.dtype, self.device):
+            return call(method, step.t, self.model.initial, _with(sampler, step))
 
-    def screened(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """What to observe in place of the candidates `x`, and which of them are valid."""
-        return x, []
+    def _checked(
+        self, method: str, returned: Any, x: State, step: Step, sampler: Sampler, drew: bool = False
+    ) -> Prior:
+        first, simulated = method == "initial", drew or bool(sampler.drawn)
+        parents = {} if first else _states.entries(x)
+        parts = _shapes.named_parts(method, step.t, returned, None if first else list(parents))
+        leading = sampler.leading if simulated or not first else sampler.leading[1:]
+        sizes: dict[str, int] = {}
+        angles: list[int] = []
+        for name, part in parts.items():
+            source, wanted = (
+                _shapes.source(method, name),
+                parents[name].shape[-1] if parents else None,
+            )
+            size = _shapes.part_shape(source, step.t, part, leading, self.batch_axes, wanted)
+            if isinstance(part, Tensor):
+                turning = next((found for draw, found in sampler.drawn if draw is part), ())
+            else:
+                turning = _angles.coordinates(part, size)
+                if _has_integers(x, step):
+                    _shapes.real_parameters(source, step.t, part)
+            angles += [sum(sizes.values()) + index for index in turning]
+            sizes[name] = size
+        given = None if first else x
+        return Prior(method, parts, sizes, given, simulated, sampler.terms, tuple(angles))
 
-    def settled(self, log_increments: Tensor) -> Tensor:
-        """What to hand on in place of `log_increments`, where NaN marks a fault."""
-        return log_increments
+    def _with_direct_draws(self, method: str, x: State, step: Step, inspector: Inspector) -> Prior:
+        """The prior of a method that seems to call torch's random functions itself."""
+        sampler = self._sampler(method, x, step, inspector)
+        start = _seeds.position(self.device)
+        with DirectDraws(sampler) as draws:
+            returned = self._ask(method, x, step, sampler)
+        if draws.any:
+            self._drawing_directly.add(method)
+        if draws.shared:
+            _seeds.take_back(start, self.device)
+            prior = self._each_alone(method, x, step)
+        else:
+            prior = self._checked(method, returned, x, step, sampler, draws.any)
+        cause = f"`{method}` draws with `sample` or torch's random functions"
+        prior.terms.extend(_simulators.missed_gradient(cause, draws.parameters))
+        return prior
 
-    def drawn(self, method: str, step: Step, values: Tensor) -> Tensor:
-        """Draws as the library keeps them: in the module's dtype, unless they are integers."""
-        return values.to(self.dtype) if values.is_floating_point() else values
+    def _each_alone(self, method: str, x: State, step: Step) -> Prior:
+        """Map the method over the candidates, so that even `torch.randn(2)` differs among them."""
+        leading = _states.first(x).shape[:-1]
+        count, alone = math.prod(leading), (1, *leading[len(leading) - self.batch_axes :])
+        found: list[Prior] = []
 
-    def scored(self, method: str, step: Step, log_density: Tensor) -> Tensor:
-        return log_density.to(self.dtype)
+        def candidate(parent: State, series: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+            def own(values: Tensor, size: int) -> Tensor:
+                return values.expand(*alone, size).reshape(-1, size).index_select(0, series)
 
-    def roll_out(
-        self, x: Tensor, start: int, num_steps: int, inputs: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        """Simulate on from `x` `[N, *batch, Dx]`: states and observations `[N, *batch, T, D]`."""
-        states, observations = [], []
-        with _runtime.unvalidated:
-            for index in range(num_steps):
-                step = self.step(start + index, inputs, index)
-                method, law, size = self.prior(x, step)
-                self.validity(method, step, law)
-                x = self.drawn(method, step, _densities.draw(law, (*x.shape[:-1], size)))
-                law = self.observation(x, step, None)
-                self.validity("observation", step, law)
-                size = _shapes.distribution("observation", step.t, law)[-1]
-                y = _densities.draw(law, (*x.shape[:-1], size))
-                states.append(x)
-                observations.append(self.drawn("observation", step, y))
-        return torch.stack(states, -2), torch.stack(observations, -2)
+            inspector = Inspector(self.dtype, Scrutiny())
+            sampler = Sampler(method, step.t, alone, self.batch_axes, inspector, self.device)
+            returned = self._ask(method, parent, step, sampler)
+            found.append(prior := self._checked(method, returned, parent, step, sampler, True))
+            state, terms = {}, [torch.zeros((), dtype=self.dtype, device=self.device), *prior.terms]
+            for name, part in prior.parts.items():
+                if not isinstance(part, Tensor):
+                    shape = _shapes.distribution(method, step.t, part)
+                    part, added = _simulators.draw(method, part, shape, inspector)
+                    terms += added
+                state[name] = own(part, prior.sizes[name])
+            return state, own(inspector.marked(sum(terms[1:], terms[0])).unsqueeze(-1), 1)
 
-
-class StrictLaws(Laws):
-    """Also reads every value, and raises at the first bad one. That waits for the device."""
-
-    def validity(
-        self, method: str, step: Step, law: Distribution, hidden: Tensor | None = None
-    ) -> list[Tensor]:
-        _faults.check_parameters(f"`{method}`", step.t, law, hidden)
-        return []
-
-    def drawn(self, method: str, step: Step, values: Tensor) -> Tensor:
-        values = super().drawn(method, step, values)
-        _faults.check_draws(f"`{method}`", step.t, values)
-        return values
-
-    def scored(self, method: str, step: Step, log_density: Tensor) -> Tensor:
-        _faults.check_log_density(f"`{method}`", step.t, log_density)
-        return super().scored(method, step, log_density)
+        rows = _states.each(lambda part: part.reshape(count, *[1] * len(alone), part.shape[-1]), x)
+        numbers = torch.arange(count, device=self.device).unsqueeze(1) % math.prod(alone)
+        try:
+            state, term = torch.vmap(candidate, randomness="different")(rows, numbers)
+        except RuntimeError as error:
+            raise ValueError(
+                f"`{method}` makes one draw for all candidates at step {step.t}, and could not be "
+                "run for each alone. Draw with step.sample(law), which gives each its own."
+            ) from error
+        parts = {name: values.reshape(*leading, -1) for name, values in state.items()}
+        given = None if method == "initial" else x
+        return found[0]._replace(parts=parts, x=given, terms=[term.reshape(leading)])
 
 
-class ForgivingLaws(Laws):
-    """A fault in all of a series' candidates comes from its parameters, and makes it impossible."""
+def _with(sampler: Sampler, step: Step) -> Step:
+    return Step(step.t, step.inputs, step.model, step.previous_y, sampler)
 
-    def validity(
-        self, method: str, step: Step, law: Distribution, hidden: Tensor | None = None
-    ) -> list[Tensor]:
-        return [valid for _, _, valid in _validity.checks(law, hidden)]
 
-    def usable(self, law: Distribution) -> Distribution:
-        return _validity.repaired(law)
-
-    def screened(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
-        finite = x.isfinite()
-        return x.where(finite, 0), [finite.all(-1)]
-
-    def settled(self, log_increments: Tensor) -> Tensor:
-        return log_increments.masked_fill(log_increments.isnan().flatten(0, 1).all(0), -math.inf)
+def _has_integers(x: State, step: Step) -> bool:
+    if step.inputs is not None and not step.inputs.is_floating_point():
+        return True
+    return not all(part.is_floating_point() for part in _states.entries(x).values())

@@ -1,20 +1,24 @@
-"""Builds the `propagate` function that a filter hands to its resampler."""
+"""What one step means: how a candidate is drawn and weighed. Both engines take it from here."""
 
-import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchsr._core import _checks
+from torchsr._core import _states
 from torchsr._core._data import Gaps
-from torchsr._core._weights import rows_per_piece, score_term
+from torchsr._core._states import UNNAMED, State
+from torchsr._core._weights import score_term
 from torchsr._scoring import _densities, _gaussian
-from torchsr._step import _faults, _shapes
-from torchsr._step._laws import Laws, Proposal, Step
+from torchsr._step import _faults, _shapes, _simulators
+from torchsr._step._context import Proposal, Step
+from torchsr._step._inspection import Inspector, Scrutiny
+from torchsr._step._laws import Laws, Prior, call
+from torchsr.resampling._transport import TransportResampler, refuse_to_blend
 
 
 @dataclass(slots=True)
@@ -26,87 +30,122 @@ class Propagation:
 
     laws: Laws
     proposal: Proposal | None
-    resampler: nn.Module
+    resampler: nn.Module | None
+    scrutiny: Scrutiny
     step: Step
     y: Tensor | None
     gaps: Gaps
 
-    def __call__(self, parents: Tensor, copies: int) -> tuple[Tensor, Tensor]:
-        rows = rows_per_piece(parents, copies * math.prod(parents.shape[1:-1]) * 4)
-        if rows >= len(parents):
-            return self._propagate(parents, copies)
-        pieces = (self._propagate(piece, copies) for piece in parents.split(rows))
-        return _joined(pieces, len(parents))
+    def __call__(self, parents: State, copies: int) -> tuple[State, Tensor, tuple[int, ...]]:
+        """From `parents` `[M, *batch, Dx]`: candidates `[copies, M, *batch, Dx]`, their
+        log-increments `[copies, M, *batch]`, and which of their coordinates are angles."""
+        inspector = Inspector(self.laws.dtype, self.scrutiny)
+        leading = (copies, *_states.first(parents).shape[:-1])
+        prior = self.laws.prior(parents, self.step, copies, inspector)
+        proposals = self._proposals(prior, parents)
 
-    def _propagate(self, parents: Tensor, copies: int) -> tuple[Tensor, Tensor]:
-        laws, step = self.laws, self.step
-        method, prior, size = laws.prior(parents, step)
-        _checks.blendable(self.resampler, prior)
-        shape = (copies, *parents.shape[:-1], size)
-        validity, prior = laws.validity(method, step, prior), laws.usable(prior)
-        if self.proposal is None or self.y is None:
-            x, log_increments = self._from_prior(method, prior, shape)
-        else:
-            given = parents if step.t else None
-            proposal = self.proposal(prior, given, self.y_without_empty_series(), step)
-            laws.check("proposal", proposal, parents, step, size)
-            validity += laws.validity("proposal", step, proposal)
-            x, log_increments = self._from_proposal(method, prior, proposal, parents, shape)
-        x, finite = laws.screened(x)
+        entries, terms = {}, [*prior.terms]
+        for name, part in prior.parts.items():
+            method, shape = _shapes.source(prior.method, name), (*leading, prior.sizes[name])
+            if isinstance(part, Tensor):
+                entries[name] = inspector.draws(method, part).expand(shape)
+                continue
+            if name in proposals:
+                drawn = self._propose(method, part, proposals[name], parents, shape, inspector)
+            else:
+                drawn = _simulators.draw(method, part, shape, inspector)
+            entries[name] = drawn[0]
+            terms += drawn[1]
+        x = _states.from_entries(entries)
+        self._check_blending(prior, entries)
+
         if self.y is not None:
-            likelihood = self.log_likelihood(x)
-            log_increments = likelihood if log_increments is None else likelihood + log_increments
-        if log_increments is None:
-            log_increments = x.new_zeros((), dtype=laws.dtype)
-        return x, laws.settled(_marked(log_increments, validity + finite).expand(shape[:-1]))
+            terms += self.log_likelihood(x, inspector)
+        total = sum(terms[1:], terms[0]) if terms else self._zero()
+        return x, inspector.marked(total).expand(leading), prior.angles
 
-    def log_likelihood(self, x: Tensor) -> Tensor:
-        """The log-density of what was observed, given states `x`."""
-        laws, step, y = self.laws, self.step, self.y
+    def log_likelihood(self, x: State, inspector: Inspector) -> list[Tensor]:
+        """The terms of the log-density of what was observed, given states `x`."""
+        laws, t, y = self.laws, self.step.t, self.y
         assert y is not None
-        law = laws.observation(x, step, y.shape[-1])
-        if self.gaps.coordinates:
-            _shapes.marginal(_densities.has_marginals(law), law, step.t)
-        missing = y.isnan() if self.gaps.coordinates or self.gaps.series else None
-        validity = laws.validity("observation", step, law, missing)
-        log_density = _densities.log_density(laws.usable(law), y, missing)
-        return _marked(laws.scored("observation", step, log_density), validity)
+        law, terms = laws.observation(x, self.step, y.shape[-1], inspector)
+        if isinstance(law, Distribution):
+            if self.gaps.coordinates:
+                _shapes.marginal(_densities.has_marginals(law), law, t)
+            missing = y.isnan() if self.gaps.coordinates or self.gaps.series else None
+            law = inspector.law("observation", law, missing)
+            log_density = call("observation", t, _densities.log_density, law, y, missing)
+        else:
+            log_density = call("observation", t, law, self.y_without_empty_series())
+            _shapes.log_weights(t, log_density, _states.first(x).shape[:-1], laws.batch_axes)
+        return [inspector.density("observation", log_density), *terms]
 
-    def _from_prior(
-        self, method: str, prior: Distribution, shape: tuple[int, ...]
-    ) -> tuple[Tensor, Tensor | None]:
-        if prior.has_rsample or not torch.is_grad_enabled():
-            return self.laws.drawn(method, self.step, _densities.draw(prior, shape)), None
-        # The draws carry no gradient, so the weights must.
-        x, log_f = _densities.draw_with_density(prior, shape)
-        return self.laws.drawn(method, self.step, x), score_term(log_f).to(self.laws.dtype)
+    def _proposals(self, prior: Prior, parents: State) -> Mapping[str, Distribution]:
+        """The proposal's law for each entry that it takes over."""
+        if self.proposal is None or self.y is None:
+            return {}
+        t, is_known = self.step.t, prior.method == "initial" and not prior.simulated
+        given = {name for name, part in prior.parts.items() if isinstance(part, Tensor)}
+        if len(given) == len(prior.parts):
+            if is_known:
+                return {}
+            raise _no_density(prior.method, next(iter(prior.parts)), t)
+        arguments = _states.from_entries(dict(prior.parts)), prior.x, self.y_without_empty_series()
+        proposals = _states.entries(call("proposal", t, self.proposal, *arguments, self.step))
+        if not proposals.keys() <= prior.parts.keys():
+            raise ValueError(
+                f"`proposal` returned {_shapes.described(list(proposals))} at step {t}, but the "
+                f"state is {_shapes.described(list(prior.parts))}."
+            )
+        if (undrawn := proposals.keys() & given) and not is_known:
+            raise _no_density(prior.method, min(undrawn), t)
+        seen = parents if prior.x is None else prior.x
+        for name in proposals.keys() - given:
+            source = _shapes.source("proposal", name)
+            self.laws.check(source, proposals[name], seen, self.step, prior.sizes[name])
+        return proposals
 
-    def _from_proposal(
+    def _propose(
         self,
         method: str,
         prior: Distribution,
         proposal: Distribution,
-        parents: Tensor,
+        parents: State,
         shape: tuple[int, ...],
-    ) -> tuple[Tensor, Tensor]:
+        inspector: Inspector,
+    ) -> tuple[Tensor, list[Tensor]]:
+        """Draws from `proposal`, and their log of f / q."""
+        prior, proposal = inspector.law(method, prior), inspector.law("proposal", proposal)
         x, log_q = _densities.draw_with_density(proposal, shape)
-        x = self.laws.drawn("proposal", self.step, x)
-        log_q = self.laws.scored("proposal", self.step, log_q)
-        log_f = self.laws.scored(method, self.step, _densities.log_density(prior, x))
-        if proposal.has_rsample:
-            log_ratio = log_f - log_q
-        else:
-            log_ratio = log_f - log_q + score_term(log_q)
+        x, log_q = inspector.draws("proposal", x), inspector.density("proposal", log_q)
+        try:
+            log_f = inspector.density(method, _densities.log_density(prior, x))
+        except NotImplementedError as error:
+            raise _no_density(method, UNNAMED, self.step.t) from error
+        log_ratio = log_f - log_q
+        if not proposal.has_rsample:
+            log_ratio = log_ratio + score_term(log_q)
             model = [log_f, *self.laws.model.parameters()]
-            _faults.refuse_to_train(log_ratio, log_q, model, [parents])
+            _faults.refuse_to_train(log_ratio, log_q, model, _states.entries(parents).values())
         if not _gaussian.is_gaussian(_gaussian.unwrap(prior)):
             # An impossible candidate has no weight, but the model must still be able to take it.
             spare = _densities.draw(prior, shape).detach().to(x.dtype)
             x = torch.where((log_f == -math.inf).unsqueeze(-1), spare, x)
-        return x, log_ratio
+        return x, [log_ratio]
+
+    def _check_blending(self, prior: Prior, entries: dict[str, Tensor]) -> None:
+        if isinstance(self.resampler, TransportResampler):
+            laws = [part for part in prior.parts.values() if isinstance(part, Distribution)]
+            integers = not all(entry.is_floating_point() for entry in entries.values())
+            refuse_to_blend(self.resampler, integers or any(map(_densities.is_discrete, laws)))
+
+    def _zero(self) -> Tensor:
+        return torch.zeros((), dtype=self.laws.dtype, device=self.laws.device)
 
     def unobserved(self) -> "Propagation":
-        return Propagation(self.laws, None, self.resampler, self.step, None, self.gaps)
+        return Propagation(
+            self.laws, None, self.resampler, self.scrutiny, self.step, None, self.gaps
+        )
 
     def empty_series(self) -> Tensor:
         """Which series `[*batch]` have nothing observed."""
@@ -127,25 +166,9 @@ class Propagation:
         return torch.where(self.empty_series().unsqueeze(-1), donor, y)
 
 
-def _marked(log_density: Tensor, validity: list[Tensor]) -> Tensor:
-    """NaN where a parameter is invalid, which the check after the run will find."""
-    for valid in validity:
-        log_density = torch.where(valid, log_density, math.nan)
-    return log_density
-
-
-def _joined(pieces: Iterator[tuple[Tensor, Tensor]], size: int) -> tuple[Tensor, Tensor]:
-    """Join candidates and log-increments along the parents' axis, of length `size`."""
-    x, log_increments = next(pieces)
-    if x.requires_grad or log_increments.requires_grad:
-        xs, increments = zip((x, log_increments), *pieces, strict=True)
-        return torch.cat(xs, 1), torch.cat(increments, 1)
-    # Copying each piece out at once lets the next reuse its memory, which is still in cache.
-    shape = (len(x), size, *x.shape[2:-1])
-    whole = x.new_empty((x.shape[-1], *shape)).movedim(0, -1), log_increments.new_empty(shape)
-    start = 0
-    for piece in itertools.chain([(x, log_increments)], pieces):
-        for target, part in zip(whole, piece, strict=True):
-            target.narrow(1, start, part.shape[1]).copy_(part)
-        start += piece[0].shape[1]
-    return whole
+def _no_density(method: str, name: str, t: Any) -> TypeError:
+    return TypeError(
+        f"A proposal needs the prior's density, and `{_shapes.source(method, name)}` gave none at "
+        f"step {t}. Return a distribution for that part, propose only the entries that have one, "
+        "or drop the proposal and use SemiIndependentResampler, which needs no density."
+    )

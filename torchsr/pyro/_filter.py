@@ -17,7 +17,8 @@ from torchsr._core import _checks, _runtime
 from torchsr._step import _faults
 from torchsr.pyro._sites import Recording, Weighing
 from torchsr.pyro._state import State
-from torchsr.resampling import ResampleMove, Resampler, SystematicResampler
+from torchsr.resampling import ResampleMove, Resampler, SystematicResampler, TransportResampler
+from torchsr.resampling._transport import refuse_to_blend
 
 Fields = dict[Hashable, Tensor]
 
@@ -103,7 +104,7 @@ class SMCFilter:
     ) -> None:
         self.state._check()
         before, size = dict(self.state), self.num_particles
-        blends = getattr(self.resampler, "_blends", False)
+        blends = isinstance(self.resampler, TransportResampler)
         numbers: list[Tensor] = []
         dtypes: list[torch.dtype] = []
 
@@ -148,7 +149,7 @@ class SMCFilter:
         if not blends:
             return torch.arange(size, device=log_weights.device).unsqueeze(1)
         for value in fields.values():
-            _checks.blendable(self.resampler, values=value)
+            refuse_to_blend(self.resampler, not value.is_floating_point())
         return torch.cat([x.reshape(size, -1) for x in fields.values()], 1).to(log_weights.dtype)
 
     def _weigh(self, method: str, t: int, args: Any, kwargs: Any) -> Tensor | None:

@@ -10,10 +10,10 @@ from pyro.nn import PyroModule, PyroParam, PyroSample, pyro_method
 from torch import Tensor, nn
 from torch.distributions import constraints
 
-from torchsr._core import _checks, _data, _runtime
+from torchsr._core import _checks, _data, _runtime, _seeds
 from torchsr._scoring import _densities, _validity
 from torchsr._step import _shapes
-from torchsr._step._laws import ForgivingLaws, Laws
+from torchsr._step._laws import Laws
 from torchsr.filter import ParticleFilter
 
 
@@ -45,7 +45,7 @@ class ParticleHMM(TorchDistribution):
                 stacklevel=3,
             )
         self._pf = pf = _snapshot(pf)
-        pf.on_collapse, pf._laws = "continue", ForgivingLaws
+        pf.on_collapse, pf._forgiving = "continue", True
         dtype, device = _runtime.placement(pf)
         self._inputs = _data.inputs(inputs, None, self.duration, dtype, device)
         batch_shape, size = self._probe(Laws(pf.model, dtype, device, 0))
@@ -54,15 +54,14 @@ class ParticleHMM(TorchDistribution):
     def _probe(self, laws: Laws) -> tuple[torch.Size, int]:
         """The batch shape and Dy, from one state pushed through the model."""
         model, first = laws.model, laws.step(0, self._inputs, 0)
-        with torch.no_grad(), _runtime.unvalidated, _runtime.RandomStream(0, laws.device):
+        with torch.no_grad(), _runtime.unvalidated, _seeds.RandomStream(0, laws.device):
             with _runtime.defaults(laws.dtype, laws.device):
                 initial = model.initial(first)
             shapes = [_shapes.distribution("initial", 0, initial)]
             if first.inputs is not None:
                 shapes[0] = torch.broadcast_shapes(shapes[0], (*first.inputs.shape[:-1], 1))
-            x = laws.drawn(
-                "initial", first, _densities.draw(_validity.repaired(initial), shapes[0])
-            )
+            x = _densities.draw(_validity.repaired(initial), shapes[0])
+            x = x.to(laws.dtype) if x.is_floating_point() else x
             if self.duration > 1:
                 transition = model.transition(x, laws.step(1, self._inputs, 1))
                 shapes.append(_shapes.distribution("transition", 1, transition))

@@ -11,10 +11,10 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor, nn
 from torch.distributions import Distribution, MultivariateNormal
 
-from torchsr._core import _checks
 from torchsr._core._weights import score_term, with_axes
 from torchsr._scoring import _densities, _gaussian
 from torchsr._step import _faults, _shapes
+from torchsr.resampling._transport import refuse_to_blend
 
 
 class Recording(Messenger):
@@ -81,7 +81,7 @@ class Weighing(Messenger):
             log_p = self._log_prob("model", site, value)
             self._model_terms.append(self._total(site, _scaled(site, log_p)))
             return
-        _checks.blendable(self._layer, law)
+        refuse_to_blend(self._layer, isinstance(law, Distribution) and _densities.is_discrete(law))
         if not site["infer"].get("guided"):
             self._check("model", site)
             if not law.has_rsample and torch.is_grad_enabled():

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchsr._core import _checks
+from torchsr._core import _checks, _derivatives
 from torchsr._core._weights import (
     Weights,
     exp,
@@ -64,10 +64,6 @@ class Resampler(nn.Module):
 
     unbiased: bool = False
     max_candidates: int = 250_000_000
-    # Whether the layer resamples before it propagates, so that a look-ahead can steer it.
-    _chooses_parents: bool = True
-    # Whether it averages particles, which needs a continuous state.
-    _blends: bool = False
 
     def __init__(self, ess_threshold: float = 0.5, gradient: str = "score") -> None:
         super().__init__()
@@ -96,6 +92,12 @@ class Resampler(nn.Module):
     def _step(self, particles: Tensor, log_weights: Tensor, propagate: Propagate) -> Resampled:
         raise NotImplementedError(f"{type(self).__name__} must override `forward`.")
 
+    def _parents_first(
+        self, particles: Tensor, log_weights: Tensor, propagate: Propagate
+    ) -> Resampled:
+        """A step that chooses its parents before it propagates them, as a look-ahead needs."""
+        return self(particles, log_weights, propagate)
+
     def _num_candidates(self, num_particles: int) -> int:
         return num_particles
 
@@ -107,9 +109,9 @@ class Resampler(nn.Module):
 
     def _selected(self, log_weights: Tensor, log_probability: Callable[[], Tensor]) -> Tensor:
         """The log-weights of selected particles, with the selection's part in the gradient."""
-        if self.gradient == "score" and torch.is_grad_enabled():
+        if self.gradient == "score" and _derivatives.possible():
             chance = log_probability()
-            if chance.requires_grad:
+            if _derivatives.carried_by(chance):
                 return log_weights + score_term(chance)
         return log_weights
 

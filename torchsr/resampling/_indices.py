@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsr._core import _checks
+from torchsr._core import _checks, _seeds
 from torchsr._core._weights import normalize, own_indices
 
 _BELOW_ONE = math.nextafter(1.0, 0.0)
@@ -71,7 +71,7 @@ def draw_residual(weights: Tensor) -> Tensor:
 
 
 def _uniform(weights: Tensor, count: int) -> Tensor:
-    return torch.rand((count, *weights.shape[1:]), dtype=torch.float64, device=weights.device)
+    return _seeds.uniform((count, *weights.shape[1:]), torch.float64, weights.device)
 
 
 def _cumulative(weights: Tensor) -> Tensor:

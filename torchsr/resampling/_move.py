@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsr._core import _checks
+from torchsr._core import _checks, _seeds
 from torchsr._core._weights import count_distinct, normalize, own_indices, take
 from torchsr.resampling._base import Propagate, Resampled, Resampler, equal_log_weights
 from torchsr.resampling._indices import draw_multinomial
@@ -18,7 +18,6 @@ class ResampleMove(Resampler):
     """
 
     unbiased = True
-    _chooses_parents = False
 
     def __init__(self, k: int, gradient: str = "score") -> None:
         super().__init__(1.0, gradient)
@@ -26,6 +25,11 @@ class ResampleMove(Resampler):
 
     def _num_candidates(self, num_particles: int) -> int:
         return num_particles * (self.k + 1)
+
+    def _parents_first(
+        self, particles: Tensor, log_weights: Tensor, propagate: Propagate
+    ) -> Resampled:
+        return self._with_resampled_parents(particles, log_weights, self, propagate)
 
     def _step(self, particles: Tensor, log_weights: Tensor, propagate: Propagate) -> Resampled:
         candidates, log_increments = propagate(particles, 1)
@@ -60,7 +64,7 @@ def _last_accepted(start: Tensor, first: Tensor, moves: Tensor) -> Tensor:
     """Where each chain ends, as an index into the N first candidates followed by the moves."""
     current, last = first.gather(0, start), torch.zeros_like(start)
     # A move is accepted when u < exp(proposed - current), that is when current < bar.
-    bars = moves - torch.rand_like(moves).log()
+    bars = moves - _seeds.uniform_like(moves).log()
     for number, (proposed, bar) in enumerate(zip(moves, bars, strict=True), start=1):
         accepted = current < bar
         current = torch.where(accepted, proposed, current)

@@ -8,6 +8,7 @@ serves the whole batch.
 import torch
 from torch import Tensor
 
+from torchsr._core import _seeds
 from torchsr._core._weights import normalize
 from torchsr.resampling import _intervals, _selection
 from torchsr.resampling._base import Propagate
@@ -107,7 +108,7 @@ class Cyclic(Schedule):
 
     def _draw_slots(self) -> Tensor:
         copies = min(self.k + 1, self.size)
-        return torch.randperm(self.size, device=self.device).repeat(copies)
+        return _seeds.permutation(self.size, self.device).repeat(copies)
 
     def propagate(
         self, parents: Tensor, log_weights: Tensor, propagate: Propagate
@@ -140,7 +141,7 @@ def uniform_subsets(count: int, k: int, size: int, device: torch.device) -> Tens
     Pick j is uniform up to `size - k + j`, and falls back on that bound if its value is taken.
     """
     bounds = torch.arange(size - k, size, device=device)
-    picks = (torch.rand(count, k, dtype=torch.float64, device=device) * (bounds + 1)).long()
+    picks = (_seeds.uniform((count, k), torch.float64, device) * (bounds + 1)).long()
     picks = picks.minimum(bounds)
     # A value is taken if an earlier pick drew it too ...
     ordered, order = picks.sort(stable=True)

@@ -11,6 +11,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from torchsr._core import _seeds
 from torchsr._core._weights import exp, rows_per_piece
 
 # Stands in for -inf in running sums, where that would make the gradient NaN.
@@ -31,7 +32,7 @@ def _draw(weights: Tensor) -> Tensor:
         cumulative = weights.cumsum(1)
         total = cumulative[:, -1:]
         # A target in (0, total] is never first reached at a weight of zero.
-        return (cumulative < (1 - torch.rand_like(total)) * total).sum(1)
+        return (cumulative < (1 - _seeds.uniform_like(total)) * total).sum(1)
     # Sums vectorise and running sums do not, so draw a block first, and then within it.
     width = math.isqrt(size)
     whole = size // width * width
@@ -106,7 +107,7 @@ def from_first_with_swaps(log_weights: Tensor, slots: Tensor) -> tuple[Tensor, T
     start, end, top, width = (
         of.detach().gather(1, run)[:, 0] for of in (starts, ends, high, share)
     )
-    target = top + torch.log1p(-width * torch.rand_like(width))
+    target = top + torch.log1p(-width * _seeds.uniform_like(width))
     rank = first_reaching(below[1:], target, start, end - 1, size).clamp(0, size - 1)
     born = torch.arange(size, device=slots.device).unsqueeze(1) * k + (size - k)
     chosen = torch.where(part > k, born + (part - k - 1), order.gather(0, rank))
@@ -125,7 +126,9 @@ def unfloored(log_totals: Tensor, dtype: torch.dtype) -> Tensor:
 def draw_from_scan(scans: Tensor, first: Tensor, last: Tensor, longest: int) -> Tensor:
     """Draw a position from `first` to `last`, where a running log-sum starts at `first`."""
     total = scans.detach().gather(0, last)
-    return first_reaching(scans, total + torch.log1p(-torch.rand_like(total)), first, last, longest)
+    return first_reaching(
+        scans, total + torch.log1p(-_seeds.uniform_like(total)), first, last, longest
+    )
 
 
 def first_reaching(scans: Tensor, target: Tensor, low: Tensor, high: Tensor, span: int) -> Tensor:

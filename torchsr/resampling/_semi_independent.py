@@ -61,9 +61,12 @@ class SemiIndependentResampler(Resampler):
         """Whether `exp(log_likelihood)` is unbiased: with `reweight`, or with no redraws."""
         return self.reweight or self.ess_threshold == 0 or self._redraws(1) == 0
 
-    @property
-    def _chooses_parents(self) -> bool:  # type: ignore[override]
-        return self.reweight
+    def _parents_first(
+        self, particles: Tensor, log_weights: Tensor, propagate: Propagate
+    ) -> Resampled:
+        if self.reweight:
+            return self(particles, log_weights, propagate)
+        return self._with_resampled_parents(particles, log_weights, self, propagate)
 
     def _redraws(self, num_particles: int) -> int:
         return self.k

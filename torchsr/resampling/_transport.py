@@ -3,7 +3,7 @@
 import math
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsr._core import _checks
 from torchsr._core._weights import effective_size, exp, own_indices
@@ -33,8 +33,6 @@ class TransportResampler(Resampler):
             few bias the gradient.
     """
 
-    _blends = True
-
     def __init__(
         self, epsilon: float = 0.1, ess_threshold: float = 0.5, iterations: int | None = None
     ) -> None:
@@ -50,7 +48,7 @@ class TransportResampler(Resampler):
     def _step(self, particles: Tensor, log_weights: Tensor, propagate: Propagate) -> Resampled:
         if self.ess_threshold == 0 or particles.shape[-1] == 0:
             return without_resampling(particles, log_weights, propagate)
-        _checks.blendable(self, values=particles)
+        refuse_to_blend(self, not particles.is_floating_point())
         cloud = particles.movedim(0, -2)
         shares = self._shares(cloud, log_weights.movedim(0, -1))
         parents = (shares @ cloud).movedim(-2, 0).contiguous()
@@ -97,6 +95,14 @@ class TransportResampler(Resampler):
             rows = -epsilon * _log_sum((columns - cost) / epsilon + log_weights, -1)
             columns = -epsilon * (_log_sum((rows - cost) / epsilon, -2) - log_size)
         return rows, columns
+
+
+def refuse_to_blend(layer: nn.Module, discrete: bool) -> None:
+    if discrete and isinstance(layer, TransportResampler):
+        raise TypeError(
+            f"{type(layer).__name__} blends particles, which makes no sense for a discrete "
+            "state. Use another resampler."
+        )
 
 
 def _balanced(shares: Tensor, weights: Tensor) -> Tensor:

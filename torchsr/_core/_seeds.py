@@ -1,0 +1,202 @@
+"""Random numbers: the library's own draws, and seeded streams that no other thread can disturb.
+
+A seeded call needs generators of its own. In a process with one thread it borrows torch's global
+ones, and puts them back. Otherwise it makes new ones. The library's draws name them, and code that
+cannot, such as a user's model, runs `redirected`.
+"""
+
+import contextlib
+import ctypes
+import functools
+import hashlib
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchsr._core import _checks, _derivatives
+from torchsr._core._modes import ThreadMode
+
+Position = tuple[bytes, ...]
+"""The states of the CPU's generator and, if one is in use, the accelerator's."""
+
+_CPU = torch.device("cpu")
+_borrowing = threading.RLock()
+
+
+class _Thread(threading.local):
+    generators: dict[str, torch.Generator] | None = None
+
+
+_thread = _Thread()
+
+
+def uniform(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Draws from [0, 1)."""
+    return _draw(torch.rand, shape, dtype=dtype, device=device)
+
+
+def uniform_like(tensor: Tensor) -> Tensor:
+    return uniform(tensor.shape, tensor.dtype, tensor.device)
+
+
+def normal(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
+    return _draw(torch.randn, shape, dtype=dtype, device=device)
+
+
+def permutation(size: int, device: torch.device) -> Tensor:
+    return _draw(torch.randperm, size, device=device)
+
+
+def _draw(factory: Any, size: Any, **placement: Any) -> Tensor:
+    if torch.compiler.is_compiling():
+        return factory(size, **placement)
+    if _thread.generators:
+        placement["generator"] = _thread.generators.get(placement["device"].type)
+    with _derivatives.constant_noise():
+        return factory(size, **placement)
+
+
+def redirected() -> AbstractContextManager:
+    """Within this, torch's random functions draw from the current seeded stream, if any."""
+    if torch.compiler.is_compiling() or not _thread.generators:
+        return contextlib.nullcontext()
+    return _Redirection(_thread.generators)
+
+
+class _Redirection(ThreadMode):
+    def __init__(self, generators: dict[str, torch.Generator]) -> None:
+        self._generators = generators
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if torch.Tag.nondeterministic_seeded not in op.tags or kwargs.get("generator"):
+            return op(*args, **kwargs)
+        if any(isinstance(arg, torch.Generator) for arg in args):
+            return op(*args, **kwargs)
+        tensors = (arg.device for arg in args if isinstance(arg, Tensor))
+        device = kwargs.get("device") or next(tensors, _CPU)
+        if overload := _taking_a_generator(op):
+            return overload(*args, **{**kwargs, "generator": self._generators.get(device.type)})
+        # Fused dropout and attention can only use the global generator.
+        with replaying(position(device), device, borrow=True):
+            result, reached = op(*args, **kwargs), position(device)
+        _move_to(reached, device)
+        return result
+
+
+@functools.cache
+def _taking_a_generator(op: Any) -> Any:
+    def arguments(overload: Any) -> dict[str, str]:
+        return {argument.name: str(argument.type) for argument in overload._schema.arguments}
+
+    wanted = arguments(op) | {"generator": "Optional[Generator]"}
+    overloads = (getattr(op.overloadpacket, name) for name in op.overloadpacket.overloads())
+    return next((overload for overload in overloads if arguments(overload) == wanted), None)
+
+
+def _devices(device: torch.device) -> list[torch.device]:
+    return [_CPU] if device.type in ("cpu", "meta") else [_CPU, device]
+
+
+def _generator(device: torch.device) -> torch.Generator | None:
+    """None stands for an accelerator's global generator, which only its module can reach."""
+    if _thread.generators and device.type in _thread.generators:
+        return _thread.generators[device.type]
+    return torch.default_generator if device.type == "cpu" else None
+
+
+def _as_bytes(state: Tensor) -> bytes:
+    # No tensor operation, so that no transform or mode of the user's gets to see it.
+    return ctypes.string_at(state.data_ptr(), state.numel())
+
+
+def position(device: torch.device) -> Position:
+    """Where this thread's draws have got to. Reading it does not wait for the device."""
+    return tuple(
+        _as_bytes(
+            generator.get_state()
+            if (generator := _generator(each))
+            else torch.get_device_module(each).get_rng_state(each)
+        )
+        for each in _devices(device)
+    )
+
+
+def _move_to(target: Position, device: torch.device) -> None:
+    for each, saved in zip(_devices(device), target, strict=True):
+        state = torch.frombuffer(bytearray(saved), dtype=torch.uint8)
+        if generator := _generator(each):
+            generator.set_state(state)
+        else:
+            torch.get_device_module(each).set_rng_state(state, each)
+
+
+def take_back(target: Position, device: torch.device) -> None:
+    """Undo the draws since `target`, unless some of them may have been another thread's."""
+    if _thread.generators or threading.active_count() == 1:
+        _move_to(target, device)
+
+
+@contextlib.contextmanager
+def replaying(start: Position, device: torch.device, borrow: bool = False) -> Iterator[None]:
+    """Draw from `start` on, and leave the generators that were in use as they were.
+
+    With `borrow`, the global generators serve even if other threads may use them meanwhile.
+    """
+    outer = _thread.generators
+    with contextlib.ExitStack() as cleanup:
+        cleanup.callback(setattr, _thread, "generators", outer)
+        if borrow or threading.active_count() == 1:
+            cleanup.enter_context(_borrowing)
+            _thread.generators = None
+            cleanup.callback(_move_to, position(device), device)
+        else:
+            _thread.generators = {each.type: torch.Generator(each) for each in _devices(device)}
+        _move_to(start, device)
+        yield
+
+
+def digest(seed: int, size: int, t: int | None = None) -> bytes:
+    """`size` bytes that depend on every digit of `seed`, and on the step `t`."""
+    return hashlib.shake_128(f"{_checks.integer('seed', seed)} {t}".encode()).digest(size)
+
+
+# A Mersenne twister's state, as torch stores it: a header, 624 words of 8 bytes, and a trailer.
+_HEADER, _WORDS = 24, 624 * 8
+_FRESH = _as_bytes(torch.Generator().manual_seed(0).get_state())
+
+
+def _seeded_position(seed: int, t: int, device: torch.device) -> Position:
+    # `manual_seed` would keep only 32 bits, so that among 100,000 seeds two would give one run.
+    words = digest(seed, _WORDS, t)
+    states = [_FRESH[:_HEADER] + words + _FRESH[_HEADER + _WORDS :]]
+    for accelerator in _devices(device)[1:]:
+        generator = torch.Generator(accelerator).manual_seed(int.from_bytes(words[:8]))
+        states.append(_as_bytes(generator.get_state()))
+    return tuple(states)
+
+
+class RandomStream(contextlib.ExitStack):
+    """The random numbers of one call. Without a seed, those are the global generators'.
+
+    With one, every time step gets a stream of its own. A run that is resumed with the same seed
+    therefore continues the unbroken run, and does not repeat its first draws.
+    """
+
+    def __init__(self, seed: int | None, device: torch.device, borrow: bool = False) -> None:
+        super().__init__()
+        self._seed, self._device, self._borrow = seed, device, borrow
+
+    def __enter__(self) -> Self:
+        if self._seed is not None:
+            start = _seeded_position(self._seed, -1, self._device)
+            self.enter_context(replaying(start, self._device, self._borrow))
+        return self
+
+    def begin_step(self, t: int) -> None:
+        if self._seed is not None:
+            _move_to(_seeded_position(self._seed, t, self._device), self._device)

@@ -1,0 +1,82 @@
+"""States as users write them, a tensor or a dict of tensors, and as the engines hold them.
+
+Resamplers and engines see one packed tensor, whose last axis has all entries end to end.
+"""
+
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+State = Tensor | dict[str, Tensor]
+
+# The name of the only entry of a state that is a plain tensor.
+UNNAMED = ""
+
+
+def entries(x: Any) -> dict[str, Any]:
+    return dict(x) if isinstance(x, Mapping) else {UNNAMED: x}
+
+
+def from_entries(parts: dict[str, Any]) -> Any:
+    return parts.get(UNNAMED, parts)
+
+
+def each(function: Callable[[Tensor], Tensor], x: State) -> State:
+    """Apply `function` to the tensor, or to each entry."""
+    return function(x) if isinstance(x, Tensor) else {name: function(v) for name, v in x.items()}
+
+
+def first(x: State) -> Tensor:
+    """Some entry, for its leading axes."""
+    return x if isinstance(x, Tensor) else next(iter(x.values()))
+
+
+class Layout(NamedTuple):
+    """The name, the size and the dtype of each entry of a state."""
+
+    names: tuple[str, ...]
+    sizes: tuple[int, ...]
+    dtypes: tuple[torch.dtype, ...]
+
+    @classmethod
+    def of(cls, x: State) -> "Layout":
+        if isinstance(x, Tensor):
+            return cls((UNNAMED,), (x.shape[-1],), (x.dtype,))
+        return cls(tuple(x), *zip(*((v.shape[-1], v.dtype) for v in x.values()), strict=True))
+
+    @property
+    def packed_dtype(self) -> torch.dtype:
+        """Mixed entries are packed as float64, which holds integers up to 2⁵³ exactly."""
+        return self.dtypes[0] if len(set(self.dtypes)) == 1 else torch.float64
+
+    def promoted(self, other: "Layout") -> "Layout":
+        """A layout that holds the values of both."""
+        return self._replace(dtypes=tuple(map(torch.promote_types, self.dtypes, other.dtypes)))
+
+    def split(self, packed: Tensor) -> State:
+        """The entries of `packed` `[..., Dx]`, in its own dtype."""
+        if self.names == (UNNAMED,):
+            return packed
+        return dict(zip(self.names, packed.split(list(self.sizes), -1), strict=True))
+
+    def unpack(self, packed: Tensor) -> State:
+        if self.names == (UNNAMED,):
+            return packed if packed.dtype == self.dtypes[0] else packed.to(self.dtypes[0])
+        parts = zip(self.names, packed.split(list(self.sizes), -1), self.dtypes, strict=True)
+        return {name: part.to(dtype) for name, part, dtype in parts}
+
+
+def pack(x: State) -> Tensor:
+    """`[..., Dx]` from entries that agree in their leading axes."""
+    if isinstance(x, Tensor):
+        return x
+    dtype = Layout.of(x).packed_dtype
+    return torch.cat([part.to(dtype) for part in x.values()], -1)
+
+
+def holding_all(layouts: Iterable[Layout]) -> Layout:
+    """An entry may start as an integer and become real."""
+    return functools.reduce(Layout.promoted, layouts)

@@ -1,0 +1,130 @@
+"""The time loop, one tensor operation after another."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsr._core import _data, _derivatives, _progress, _runtime, _seeds, _states
+from torchsr._core._states import Layout
+from torchsr._core._weights import moments, normalize
+from torchsr._eager import _checkpoint
+from torchsr._eager._candidates import Candidates
+from torchsr._eager._ledger import Advanced, Ledger
+from torchsr._step._inspection import Scrutiny, raising
+from torchsr._step._propagation import Propagation
+from torchsr._step._task import Outcome, Task
+from torchsr.resampling import Resampled
+from torchsr.resampling._base import merge, without_resampling
+
+Update = Callable[[nn.Module, Tensor, Tensor, Candidates], Resampled]
+
+
+def plain_update(
+    layer: nn.Module, particles: Tensor, log_weights: Tensor, propagate: Candidates
+) -> Resampled:
+    return layer(particles, log_weights, propagate)
+
+
+def advance(
+    update: Update, particles: Tensor, log_weights: Tensor, layout: Layout, propagation: Propagation
+) -> Advanced:
+    """One step. Series with nothing observed move by their transition, unresampled."""
+    gaps, layer = propagation.gaps, propagation.resampler
+    assert layer is not None
+    if not gaps.everything:
+        propagate = Candidates(propagation, layout)
+        out = update(layer, particles, log_weights, propagate)
+        draws: Tensor | int = propagate.count
+    if gaps.series:
+        propagate = Candidates(propagation.unobserved(), layout)
+        moved = without_resampling(particles, log_weights, propagate)
+        # The weights' rounding error is no evidence: make the increment exactly 0.
+        rounding = normalize(log_weights.detach()).log_total
+        moved = moved._replace(log_likelihood=moved.log_likelihood - rounding)
+        if gaps.everything:
+            out, draws = moved, propagate.count
+        else:
+            empty = propagation.empty_series()
+            out = merge(empty, moved, out)
+            draws = (torch.zeros_like(out.distinct) + draws).masked_fill_(empty, propagate.count)
+    mean, variance = moments(out.particles, out.log_weights, propagate.angles)
+    return Advanced(out, mean, variance, draws, propagate.layout, propagate.angles)
+
+
+@dataclass
+class EagerEngine:
+    """Runs a `Task` on any device, with any derivative.
+
+    Attributes:
+        update: hands a step's particles to the resampler.
+        checkpoint: recompute each step in the backward pass.
+        fused: `advance` as `torch.compile` made it.
+    """
+
+    update: Update = plain_update
+    checkpoint: bool = False
+    fused: Callable[..., Advanced] | None = None
+
+    def run(self, task: Task) -> Outcome:
+        self._start = _seeds.position(task.laws.device) if task.seed is None else None
+        return self._loop(task, strict=False)
+
+    def diagnose(self, task: Task) -> None:
+        """Repeat the last run with the same draws, and raise at the first invalid value."""
+        device, start = task.laws.device, self._start
+        with contextlib.nullcontext() if start is None else _seeds.replaying(start, device):
+            self._loop(task, strict=True)
+
+    def _loop(self, task: Task, strict: bool) -> Outcome:
+        # `torch.func` cannot checkpoint, and gives the same derivative without.
+        checkpoint = self.checkpoint and torch.is_grad_enabled() and not _derivatives.transformed()
+        task = _checkpoint.frozen(task) if checkpoint else task
+        laws, size, y = task.laws, task.num_particles, task.y
+        if task.particles is None or task.log_weights is None:
+            # The first step's parents are placeholders with no coordinates.
+            particles = y.new_empty((size, *y.shape[:-2], 0))
+            layout, log_weights = (
+                Layout.of(particles),
+                y.new_full(particles.shape[:-1], -math.log(size)),
+            )
+        else:
+            layout, log_weights = Layout.of(task.particles), task.log_weights
+            particles = _states.pack(task.particles)
+        fused = None if strict or task.forgiving else self.fused
+        ledger, update = Ledger(task), self._seeded_update(task.resampler)
+        stream = _seeds.RandomStream(task.seed, laws.device, borrow=self.fused is not None)
+        with stream, _runtime.unvalidated, _progress.bar(y.shape[-2], task.progress) as tick:
+            for index, gaps in enumerate(_data.gaps(y)):
+                step = task.step(index)
+                stream.begin_step(step.t)
+                scrutiny = Scrutiny(raising(step.t)) if strict else Scrutiny(None, task.forgiving)
+                propagation = Propagation(
+                    laws, task.proposal, task.resampler, scrutiny, step, y[..., index, :], gaps
+                )
+                body = fused if fused and step.t else advance
+                arguments = update, particles, log_weights, layout, propagation
+                if checkpoint:
+                    moved = _checkpoint.recomputed(body, laws.device, *arguments)
+                else:
+                    moved = body(*arguments)
+                ledger.add(moved)
+                particles, log_weights = moved.out.particles, moved.out.log_weights
+                layout = moved.layout
+                tick(1)
+            return ledger.outcome()
+
+    def _seeded_update(self, layer: nn.Module) -> Update:
+        """A layer of the user's own draws with torch's functions, which know nothing of a seed."""
+        if all(type(part).__module__.startswith("torchsr.") for part in layer.modules()):
+            return self.update
+
+        def update(*arguments: Any) -> Resampled:
+            with _seeds.redirected():
+                return self.update(*arguments)
+
+        return update

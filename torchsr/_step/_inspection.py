@@ -1,0 +1,114 @@
+"""Checks of the values that a model gives, made without stopping to look at them.
+
+An invalid candidate's log-weight is made NaN, and the run is checked once, at its end. If that
+fails, the run is repeated with the same draws and with `require`, which names the cause.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Normal
+
+from torchsr._core._errors import ModelFault
+from torchsr._scoring import _validity
+
+Require = Callable[[Tensor, str, str], None]
+"""`(valid, problem, advice)`: unless all is `valid`, the message is `problem at step t advice`."""
+
+
+def fault(problem: str, t: int, advice: str) -> ModelFault:
+    return ModelFault(f"{problem} at step {t}{advice}")
+
+
+def raising(t: int) -> Require:
+    """Reads each check at once, which waits for the device."""
+
+    def require(valid: Tensor, problem: str, advice: str) -> None:
+        if not valid.all():
+            raise fault(problem, t, advice)
+
+    return require
+
+
+def parameter_complaint(source: str, law: Distribution, name: str, rule: object) -> tuple[str, str]:
+    return (
+        f"{source} gave an invalid `{name}`",
+        f": in {type(law).__name__} it must satisfy {rule}, and not be NaN. Constrain it, for a "
+        "scale with exp or softplus.",
+    )
+
+
+def draw_complaint(source: str) -> tuple[str, str]:
+    return (
+        f"{source} gave a NaN or infinite value",
+        ". Look for an overflow, a square root or logarithm of a negative number, or a gap in "
+        "`step.previous_y`.",
+    )
+
+
+def density_complaint(source: str) -> tuple[str, str]:
+    return (
+        f"{source} gave a NaN or +inf log-density",
+        ". Look for a NaN parameter, a scale of zero, or a singular covariance, which has no "
+        "density.",
+    )
+
+
+class Scrutiny(NamedTuple):
+    """How a run treats invalid values.
+
+    Attributes:
+        require: if given, it gets every check.
+        forgiving: swap them for harmless ones, so that they spoil no other series.
+    """
+
+    require: Require | None = None
+    forgiving: bool = False
+
+
+class Inspector:
+    """Looks over the laws, draws and densities of one set of candidates."""
+
+    def __init__(self, dtype: torch.dtype, scrutiny: Scrutiny) -> None:
+        self.dtype, self.scrutiny = dtype, scrutiny
+        self._require, self._forgiving = scrutiny
+        self._valid: list[Tensor] = []
+
+    def law(self, method: str, law: Distribution, hidden: Tensor | None = None) -> Distribution:
+        """The law to use. Its `hidden` coordinates need no valid parameters."""
+        # A Normal's bad scale makes its density NaN, which saves a check.
+        if method == "observation" and type(law) is Normal and not any(self.scrutiny):
+            return law
+        noiseless = method not in ("observation", "proposal")
+        for name, rule, valid in _validity.checks(law, hidden, noiseless=noiseless):
+            self._valid.append(valid)
+            if self._require:
+                self._require(valid, *parameter_complaint(f"`{method}`", law, name, rule))
+        return _validity.repaired(law, noiseless) if self._forgiving else law
+
+    def draws(self, method: str, values: Tensor) -> Tensor:
+        """The values to use: in the module's dtype, unless they are integers."""
+        if not values.is_floating_point():
+            return values
+        values = values.to(self.dtype)
+        if self._require:
+            self._require(values.isfinite(), *draw_complaint(f"`{method}`"))
+        if self._forgiving:
+            finite = values.isfinite()
+            self._valid.append(finite.all(-1))
+            return values.where(finite, 0)
+        return values
+
+    def density(self, method: str, log_density: Tensor) -> Tensor:
+        if self._require:
+            self._require(log_density < math.inf, *density_complaint(f"`{method}`"))
+        return log_density.to(self.dtype)
+
+    def marked(self, log_weights: Tensor) -> Tensor:
+        """NaN at the candidates that met anything invalid."""
+        for valid in self._valid:
+            log_weights = torch.where(valid, log_weights, math.nan)
+        return log_weights

@@ -1,0 +1,137 @@
+"""Draws that a model makes inside a method: by `step.sample`, or with torch's own functions."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchsr._core import _derivatives, _seeds
+from torchsr._core._modes import ThreadMode
+from torchsr._core._weights import score_term
+from torchsr._scoring import _angles, _densities
+from torchsr._step import _shapes
+from torchsr._step._inspection import Inspector
+
+
+def draw(
+    method: str, law: Distribution, shape: tuple[int, ...], inspector: Inspector
+) -> tuple[Tensor, list[Tensor]]:
+    """Draws of `shape` from a model's law, and the terms that they add to the log-weights."""
+    law = inspector.law(method, law)
+    values, terms = _densities.draw(law, shape), []
+    if not law.has_rsample and _derivatives.possible():
+        # The draws carry no gradient, so the weights must.
+        try:
+            terms.append(score_term(_densities.log_density(law, values)).to(inspector.dtype))
+        except NotImplementedError:
+            behind = [value for value in vars(law).values() if isinstance(value, Tensor)]
+            terms += missed_gradient(f"`{method}` gave a law with no `log_prob`", behind)
+    return inspector.draws(method, values), terms
+
+
+class NeedsCopies(BaseException):
+    """The method draws, so it must be called again with one row for each candidate."""
+
+
+class Sampler:
+    """Serves `step.sample` during one call of a method, unless candidates have `shared` rows.
+
+    Attributes:
+        leading: the candidates' shape, `[..., *batch]`.
+        busy: whether it is drawing just now.
+        terms: what the draws add to the log-weights.
+        drawn: the draws, each with its coordinates that are angles.
+    """
+
+    def __init__(
+        self,
+        method: str,
+        t: int,
+        leading: Sequence[int],
+        batch_axes: int,
+        inspector: Inspector,
+        device: torch.device,
+        shared: bool = False,
+    ) -> None:
+        self._method, self._t, self.leading, self._batch_axes = method, t, leading, batch_axes
+        self._inspector, self._device, self._shared = inspector, device, shared
+        self.terms: list[Tensor] = []
+        self.drawn: list[tuple[Tensor, tuple[int, ...]]] = []
+        self.busy = False
+        self._position: _seeds.Position | None = None
+        self._moved = False
+
+    def __call__(self, law: Distribution) -> Tensor:
+        if self._shared:
+            raise NeedsCopies
+        if not isinstance(law, Distribution):
+            raise TypeError(f"step.sample takes a distribution, not {type(law).__name__}.")
+        size = _shapes.law_shape("step.sample", self._t, law, self.leading, self._batch_axes, None)
+        _shapes.real_parameters(self._method, self._t, law)
+        self._moved, self.busy = self.others_drew(), True
+        values, terms = draw(self._method, law, (*self.leading, size), self._inspector)
+        self.busy = False
+        if self._position is not None:
+            self.watch_generator()
+        self.terms += terms
+        self.drawn.append((values, _angles.coordinates(law, size)))
+        return values
+
+    def watch_generator(self) -> _seeds.Position:
+        self._position = _seeds.position(self._device)
+        return self._position
+
+    def others_drew(self) -> bool:
+        """Whether anything but this has moved the generator since it was first watched."""
+        return self._moved or not (
+            self._position is None or self._position == _seeds.position(self._device)
+        )
+
+
+class DirectDraws(ThreadMode):
+    """Notes the draws that a method makes with torch's random functions.
+
+    Attributes:
+        any: whether there were some.
+        shared: whether one had too few numbers to give each candidate its own.
+        parameters: the tensors that they were drawn from, where no gradient passes.
+    """
+
+    def __init__(self, sampler: Sampler) -> None:
+        self._sampler, self._count = sampler, math.prod(sampler.leading)
+        self.any = self.shared = False
+        self.parameters: list[Tensor] = []
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = op(*args, **(kwargs or {}))
+        if torch.Tag.nondeterministic_seeded in op.tags and not self._sampler.busy:
+            values = result if isinstance(result, Tensor) else result[0]
+            self.any = True
+            self.shared |= values.numel() % self._count != 0
+            if op.overloadpacket.__name__ in _NOT_REPARAMETERISED:
+                self.parameters += [arg for arg in args if isinstance(arg, Tensor)]
+        return result
+
+
+_NOT_REPARAMETERISED = ("bernoulli", "binomial", "multinomial", "normal", "poisson")
+
+
+def missed_gradient(cause: str, behind: list[Tensor]) -> list[Tensor]:
+    """A log-weight of 0 whose backward pass warns, if draws cut off the gradient of `behind`."""
+    if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in behind)):
+        return []
+
+    def warn(gradient: Tensor) -> None:
+        warnings.warn(
+            f"{cause}, so the gradient misses how those draws depend on their parameters. Draw "
+            "with step.sample(law), from a law that has `rsample` or `log_prob`.",
+            stacklevel=2,
+        )
+
+    zero = torch.zeros((), device=behind[0].device, requires_grad=True).clone()
+    zero.register_hook(warn)
+    return [zero]

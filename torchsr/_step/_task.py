@@ -1,0 +1,91 @@
+"""What an engine is asked, and what it answers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchsr._core import _runtime, _seeds
+from torchsr._core._states import Layout, State
+from torchsr._step._context import Proposal, Step
+from torchsr._step._laws import Laws
+
+
+@dataclass(slots=True)
+class Task:
+    """One call of a filter, with its arguments checked.
+
+    Attributes:
+        y, inputs: `[*batch, T, D]`.
+        start: the first step's time.
+        particles, log_weights, previous_y: what the step before left; None if `start` is 0.
+        total: the log-likelihood `[*batch]` so far, and what rounding took from it.
+        forgiving: a series whose candidates are all invalid is impossible, and no error.
+    """
+
+    laws: Laws
+    proposal: Proposal | None
+    resampler: nn.Module
+    num_particles: int
+    y: Tensor
+    inputs: Tensor | None
+    seed: int | None
+    history: bool
+    expect: Callable[[Any], Tensor] | None
+    progress: bool
+    forgiving: bool
+    start: int = 0
+    particles: State | None = None
+    log_weights: Tensor | None = None
+    previous_y: Tensor | None = None
+    total: tuple[Tensor, Tensor] | None = None
+
+    def step(self, index: int) -> Step:
+        previous_y = self.y[..., index - 1, :] if index else self.previous_y
+        return self.laws.step(self.start + index, self.inputs, index, previous_y)
+
+    def angles_to_come(self, particles: State) -> tuple[int, ...]:
+        """The angles of the first step's `particles`, which only the second step's law tells.
+
+        That step's inputs are not known yet, so the first's stand in for them.
+        """
+        laws = self.laws
+        step = laws.step(1, self.inputs, 0, self.y[..., 0, :])
+        unseen = _seeds.replaying(_seeds.position(laws.device), laws.device)
+        try:
+            with torch.no_grad(), _runtime.unvalidated, unseen:
+                return laws.prior(particles, step).angles
+        except Exception:  # The model owes nothing to a step that was not asked for.
+            return ()
+
+
+class Outcome(NamedTuple):
+    """A whole run. States are packed.
+
+    Attributes:
+        mean, variance: `[*batch, T, Dx]`.
+        ess, distinct, draws, increments: `[*batch, T]`.
+        running: the log-likelihood `[*batch, T]` up to each step.
+        remainder: `[*batch]`, what rounding took from the last of those.
+        particles, log_weights, layout, angles: the last step's.
+        history: particles, log-weights and ancestors `[N, *batch, T, ...]`, and their layout.
+        sound: whether the engine knows that every increment and mean is finite.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    ess: Tensor
+    distinct: Tensor
+    draws: Tensor
+    increments: Tensor
+    running: Tensor
+    remainder: Tensor
+    particles: Tensor
+    log_weights: Tensor
+    layout: Layout
+    angles: tuple[int, ...]
+    history: tuple[Tensor, Tensor, Tensor, Layout] | None
+    expectation: Tensor | None
+    sound: bool = False

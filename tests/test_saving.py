@@ -1,16 +1,20 @@
 """What users save must open in every later release. Never regenerate the files in `stored/`."""
 
 import copy
+import dataclasses
 import io
+import math
 import pickle
 from pathlib import Path
 
 import pytest
 import torch
 from support import EVERY, SR, assert_same, over
+from torch.distributions import Normal
 
 import torchsr
 from torchsr import ParticleFilter, models
+from torchsr.distributions import AngleNormal
 from torchsr.proposals import GaussianProposal
 
 STORED = Path(__file__).parent / "stored"
@@ -93,3 +97,99 @@ def test_format_1_state_dicts_open():
     x, step = torch.tensor([[0.5]]), torchsr.Step(1, None, pf.model)
     law = pf.proposal(pf.model.transition(x, step), x, torch.tensor([1.5]), step)
     assert (law.mean.item(), law.stddev.item()) == pytest.approx((0.11363, 0.25236), abs=1e-4)
+
+
+def opened(name):
+    """A stored record, which must have every field of today's and survive another saving."""
+    record = torch.load(STORED / name, weights_only=True)
+    assert repr(record) and dataclasses.asdict(record)
+    return through_a_file(record.to(torch.float64).to(torch.float32).detach())
+
+
+PUSHES = [0.0, 0.5, -0.5, 1.0, 0.0]
+
+
+def pushed():
+    return models.LinearGaussian(0.9, 0.5, 1, 1, 0, 1, input_matrix=1)
+
+
+def test_format_1_result_opens_whole_and_resumes():
+    result = opened("result-1.pt")
+    history = result.history
+    assert result.draws is None and result.state.draws is None
+    assert result.log_likelihood.item() == pytest.approx(-6.9795, abs=1e-4)
+    assert history.ancestors.shape == (8, 5) and history.inputs[:, 0].tolist() == PUSHES
+    torch.testing.assert_close(history.expectation(lambda x: x), result.mean)
+    torch.testing.assert_close(history.expectation(torch.square), result.expectation)
+    torch.testing.assert_close(history.covariance()[..., 0], result.variance)
+    torch.testing.assert_close(history.quantile(0.5)[-1], result.state.quantile(0.5))
+    paths = torchsr.smooth(pushed(), result, 4)
+    assert (paths.unsqueeze(1) == history.particles).any(1).all()
+
+    pf, state = ParticleFilter(pushed(), 8), result.state
+    resumed = pf([None, 0.4], [1.0, 0.0], state)
+    assert resumed.state.t == 6 and resumed.draws.tolist() == [8, 8]
+    assert resumed.running_log_likelihood[0] == result.log_likelihood
+    assert pf.forecast(state, 2, [0.0, 0.0]).observations.shape == (8, 2, 1)
+
+
+def test_format_1_forecast_opens():
+    forecast = opened("forecast-1.pt")
+    assert forecast.states.shape == forecast.observations.shape == (8, 3, 1)
+    assert forecast.state_quantile(0.5)[:, 0].tolist() == pytest.approx(
+        [0.2569, 0.668, 0.5078], abs=1e-4
+    )
+    assert forecast.observation_quantile(0.5)[:, 0].tolist() == pytest.approx(
+        [-0.308, 0.6818, -0.185], abs=1e-4
+    )
+
+
+def test_format_1_kalman_result_opens():
+    stored, today = opened("kalman-1.pt"), torchsr.KalmanFilter(pushed())(Y, PUSHES)
+    for field in ("mean", "variance", "covariance", "log_likelihood_increments", "log_likelihood"):
+        torch.testing.assert_close(getattr(stored, field), getattr(today, field))
+
+
+class Rover(torchsr.StateSpaceModel):
+    """The model of the files of format 2. It faces west, counts, and echoes the last y."""
+
+    def initial(self, step):
+        return {"count": torch.tensor([0]), "echo": torch.zeros(1), "heading": Normal(math.pi, 0.1)}
+
+    def transition(self, x, step):
+        heading = AngleNormal(x["heading"], 0.1)
+        return {"count": x["count"] + 1, "echo": step.previous_y, "heading": heading}
+
+    def observation(self, x, step):
+        return AngleNormal(x["heading"], 0.2)
+
+
+BEARINGS = [3.1, -3.1, 3.0, -3.125]
+
+
+def test_format_2_named_state_opens_and_resumes():
+    state = opened("state-2.pt")
+    assert (state.t, state.draws, list(state.mean)) == (3, 22, ["count", "echo", "heading"])
+    assert state.particles["count"].dtype == torch.long
+    assert state.log_likelihood.item() == pytest.approx(1.7522, abs=1e-4)
+    # The particles lie on both sides of ±π, so these hold only if the angle was remembered.
+    assert state.particles["heading"].min() < -3 and state.particles["heading"].max() > 3
+    torch.testing.assert_close(
+        state.covariance()[2, 2:], state.variance["heading"], rtol=1e-3, atol=0
+    )
+    resumed = ParticleFilter(Rover(), 8).step(3.1, state)
+    assert resumed.particles["count"].unique().tolist() == [4]
+    assert resumed.particles["echo"].unique().tolist() == BEARINGS[-1:]
+
+
+def test_format_2_result_opens_whole_and_resumes():
+    result = opened("result-2.pt")
+    assert result.log_likelihood.item() == pytest.approx(1.7522, abs=1e-4)
+    assert result.draws.tolist() == [22] * 4
+    assert result.history.quantile(0.5)["count"][:, 0].tolist() == [0, 1, 2, 3]
+    assert result.mean["echo"][:, 0].tolist() == pytest.approx([0, *BEARINGS[:-1]])
+    low, high = result.history.quantile([0, 1])["heading"]
+    assert (high - low < 1).all()
+    resumed = ParticleFilter(Rover(), 8)([None], state=result.state)
+    assert resumed.log_likelihood == result.log_likelihood
+    assert resumed.mean["echo"].item() == pytest.approx(BEARINGS[-1])

@@ -2,9 +2,11 @@
 
 Each function takes a `FilterResult`, draws on `ax` (the current axes by default), and returns
 it. Further keywords, such as `label` and `color`, go to the main line.
+
+A named state's coordinates go by number, through its entries end to end, or by name: "position"
+for all of an entry's, "position[1]" for one. Its truth is a dict with some of its keys.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ except ImportError as error:
     raise ImportError("torchsr.plot needs matplotlib: pip install matplotlib") from error
 
 from torchsr._monitoring import _curves, _drawing
+from torchsr._monitoring._coordinates import Choice
 from torchsr.kalman import KalmanResult
 from torchsr.results import FilterResult
 
@@ -25,7 +28,7 @@ def estimate(
     result: FilterResult | KalmanResult,
     truth: Any = None,
     *,
-    coordinate: int = 0,
+    coordinate: int | str = 0,
     series: int = 0,
     times: Any = None,
     ax: Axes | None = None,
@@ -37,7 +40,10 @@ def estimate(
     flattened batch, and `times` `[T]` replaces the step numbers.
     """
     ax, curves = _axes(ax), _curves.read(result, truth)
-    _drawing.band(ax, curves, series, coordinate, _times(ax, curves, times), style)
+    (index,) = curves.coordinates.exactly(1, "coordinate", [coordinate])
+    _drawing.band(ax, curves, series, index, _times(ax, curves, times), style)
+    if curves.coordinates.named:
+        ax.set_ylabel(curves.coordinates.labels[index])
     return ax
 
 
@@ -45,17 +51,20 @@ def track(
     result: FilterResult | KalmanResult,
     truth: Any = None,
     *,
-    coordinates: tuple[int, int] = (0, 1),
+    coordinates: Choice = (0, 1),
     series: int = 0,
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
     """The mean's path in the plane of two coordinates. Other arguments: `estimate`."""
-    ax, arrays = _axes(ax), _curves.read(result, truth).arrays
-    plane = _curves.indices("coordinates", coordinates, arrays["mean"].shape[-1])
+    ax, curves = _axes(ax), _curves.read(result, truth)
+    arrays, plane = curves.arrays, curves.coordinates.exactly(2, "coordinates", coordinates)
     ax.plot(*arrays["mean"][series][:, plane].T, **{"label": "estimate", **style})
     if truth is not None:
         ax.plot(*arrays["truth"][series][:, plane].T, **_drawing.TRUTH)
+    if curves.coordinates.named:
+        across, up = (curves.coordinates.labels[index] for index in plane)
+        ax.set(xlabel=across, ylabel=up)
     ax.set_aspect("equal", adjustable="datalim")
     ax.legend()
     return ax
@@ -71,8 +80,8 @@ def rmse(
     result: FilterResult | KalmanResult,
     truth: Any,
     *,
-    coordinates: Sequence[int] | None = None,
-    angles: Sequence[int] = (),
+    coordinates: Choice | None = None,
+    angles: Choice | None = None,
     times: Any = None,
     ax: Axes | None = None,
     **style: Any,

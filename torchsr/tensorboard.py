@@ -1,9 +1,10 @@
 """Logs filters and their training to TensorBoard."""
 
+import contextlib
 import importlib.util
 import os
-import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -12,11 +13,13 @@ from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 
 from torchsr._core import _checks
-from torchsr._monitoring import _curves
+from torchsr._monitoring import _curves, _folders
+from torchsr._monitoring._coordinates import Choice
 from torchsr.results import FilterResult
 
 __all__ = ["TensorBoardLogger"]
 
+_AVERAGED: tuple[str, ...] = ("ess", "distinct", "draws", "log_likelihood")
 _MAX_PANELS = 4
 # Often enough to watch a run live.
 _FLUSH_SECONDS = 5
@@ -26,7 +29,9 @@ class TensorBoardLogger:
     """Writes each time step's ESS, RMSE and likelihood. Use it as a context manager.
 
     TensorBoard overlays only curves with one tag in different runs. So each filter's RMSE, ESS
-    and distinct count also go to a subfolder named after it, under the tags `(all)/...`.
+    and counts also go to a subfolder named after it, under the tags `(all)/...`.
+
+    Wrong arguments raise. Whatever fails in the writing, as on a full disk, only warns.
 
     Args:
         log_dir_or_writer: a folder, or a `SummaryWriter`, which is then left open.
@@ -40,6 +45,7 @@ class TensorBoardLogger:
         elif not hasattr(log_dir_or_writer, "add_scalar"):
             raise TypeError(f"Expected a folder or a SummaryWriter, not {log_dir_or_writer!r}.")
         self._overlays: dict[str, SummaryWriter] = {}
+        self._failed: set[str] = set()
 
     def log(
         self,
@@ -47,21 +53,23 @@ class TensorBoardLogger:
         truth: Any = None,
         name: str = "filter",
         *,
-        coordinates: Sequence[int] | None = None,
-        angles: Sequence[int] = (),
+        coordinates: Choice | None = None,
+        angles: Choice | None = None,
         figure: bool = True,
     ) -> None:
-        """Write `<name>/ess`, `ess_worst`, `distinct`, `log_likelihood` and, given truth, `rmse`.
+        """Write `<name>/ess`, `ess_worst`, `distinct`, `draws`, `log_likelihood` and `rmse`.
 
         Args:
-            result: a `FilterResult`, a `FilterState`, or a `torchsr.pyro.SMCFilter`.
+            result: a `FilterResult`, a `FilterState`, or a `torchsr.pyro.SMCFilter` or `SMC`.
             truth: the true states, with exactly the shape of `result.mean`; NaN where unknown.
-                For an `SMCFilter`, a dict by state key, whose values count end to end.
+                For a named state or an `SMCFilter`, a dict with some of the state's keys.
             name: the tags' prefix.
-            coordinates: those that count towards the RMSE; all by default.
-            angles: the coordinates that are angles, whose errors wrap at ±π.
+            coordinates: those that count towards the RMSE, by number or by name; by default, all
+                that `truth` has.
+            angles: those whose errors wrap at ±π; by default, those that move by `AngleNormal`.
             figure: also draw a `FilterResult`'s first series, if matplotlib is installed.
         """
+        _checks.instance("name", name, str)
         extras = {}
         if isinstance(result, FilterResult) and result.history is not None:
             log_weights = result.history.log_weights.detach()
@@ -70,21 +78,24 @@ class TensorBoardLogger:
             ]
         curves = _curves.read(result, truth, extras)
         lines = _lines(curves, coordinates, angles)
-        _write(self._writer, name, lines)
-        if name not in self._overlays:
-            self._overlays[name] = self._subfolder(name)
-        # The bracket sorts before any letter, which puts the comparison on top of the page.
-        _write(self._overlays[name], "(all)", _headline(lines))
+        drawn = figure and isinstance(result, FilterResult)
+        panels = curves.chosen(coordinates)[:_MAX_PANELS] if drawn else []
+        with self._attempt("the curves"):
+            _write(self._writer, name, lines)
+        with self._attempt("the comparison"):
+            if name not in self._overlays:
+                self._overlays[name] = self._subfolder(name)
+            # The bracket sorts before any letter, which puts the comparison on top of the page.
+            _write(self._overlays[name], "(all)", _headline(lines))
         if extras:
-            for step, weights in zip(curves.steps, np.exp(curves.extras["weights"].T), strict=True):
-                if np.isfinite(weights).all():
-                    self._writer.add_histogram(f"{name}/weights", weights, step, bins=32)
-        if figure and isinstance(result, FilterResult) and importlib.util.find_spec("matplotlib"):
-            from torchsr._monitoring._drawing import image
+            with self._attempt("the weights"):
+                _write_weights(self._writer, name, curves)
+        if panels and importlib.util.find_spec("matplotlib"):
+            with self._attempt("the figure"):
+                from torchsr._monitoring._drawing import image
 
-            shown = range(result.mean.shape[-1]) if coordinates is None else coordinates
-            pixels = image(curves, shown[:_MAX_PANELS], name)
-            self._writer.add_image(f"{name}/track", pixels, curves.steps[-1], dataformats="HWC")
+                pixels = image(curves, panels, name)
+                self._writer.add_image(f"{name}/track", pixels, curves.steps[-1], dataformats="HWC")
 
     def log_training(
         self,
@@ -95,17 +106,18 @@ class TensorBoardLogger:
         module: nn.Module | None = None,
         name: str = "train",
         *,
-        coordinates: Sequence[int] | None = None,
-        angles: Sequence[int] = (),
+        coordinates: Choice | None = None,
+        angles: Choice | None = None,
         curves: bool = False,
     ) -> None:
-        """Write `<name>/loss`, `gradient_norm`, `ess`, `distinct` and `rmse` at step `iteration`.
+        """Write `<name>/loss`, `gradient_norm`, `ess`, `distinct`, `draws` and `rmse`.
 
         Call it after `backward()`. The norm is over the gradients of `module`'s parameters. The
-        last three are averaged over time, and need `result` and `truth` as in `log`. With
+        last four are averaged over time, and need `result` and `truth` as in `log`. With
         `curves`, they are also written by time step, to overlay those of other iterations.
         """
         _checks.integer("iteration", iteration)
+        _checks.instance("name", name, str)
         loss = torch.as_tensor(loss)
         if loss.numel() != 1:
             raise ValueError(
@@ -122,23 +134,26 @@ class TensorBoardLogger:
             run = _curves.read(result, truth, extras)
             lines = _headline(_lines(run, coordinates, angles))
             values = run.extras | {tag: ys.mean() for tag, (_, ys) in lines.items() if len(ys)}
-        _write(self._writer, name, {tag: ([iteration], [y]) for tag, y in values.items()})
+        with self._attempt("the curves"):
+            _write(self._writer, name, {tag: ([iteration], [y]) for tag, y in values.items()})
         if curves and lines:
-            with self._subfolder(f"{name} iteration {iteration:05}") as writer:
+            run_name = f"{name} iteration {iteration:05}"
+            with self._attempt("the comparison"), self._subfolder(run_name) as writer:
                 _write(writer, f"{name} by time step", lines)
 
     def flush(self) -> None:
         """Write out what is pending."""
         for writer in (self._writer, *self._overlays.values()):
-            writer.flush()
+            with self._attempt("what was pending"):
+                writer.flush()
 
     def close(self) -> None:
         """Flush everything, and close the writers that this logger opened."""
         self.flush()
-        while self._overlays:
-            self._overlays.popitem()[1].close()
-        if self._owns_writer:
-            self._writer.close()
+        writers, self._overlays = list(self._overlays.values()), {}
+        for writer in writers + [self._writer] * self._owns_writer:
+            with self._attempt("what was pending"):
+                writer.close()
 
     def __enter__(self) -> Self:
         return self
@@ -147,20 +162,26 @@ class TensorBoardLogger:
         self.close()
 
     def _subfolder(self, name: str) -> SummaryWriter:
-        folder = re.sub(r'[<>:"/\\|?*]|^\.|^$', "_", name)
-        return SummaryWriter(
-            os.path.join(self._writer.get_logdir(), folder), flush_secs=_FLUSH_SECONDS
-        )
+        folder = _folders.subfolder(os.fspath(self._writer.get_logdir()), name)
+        return SummaryWriter(folder, flush_secs=_FLUSH_SECONDS)
+
+    @contextlib.contextmanager
+    def _attempt(self, what: str) -> Iterator[None]:
+        """A log is worth less than the run that it describes, so a failure warns, once."""
+        try:
+            yield
+        except Exception as error:
+            if what not in self._failed:
+                self._failed.add(what)
+                warnings.warn(f"TensorBoardLogger could not write {what}: {error!r}", stacklevel=4)
 
 
 _Lines = dict[str, tuple[Any, Any]]
 
 
-def _lines(
-    curves: _curves.Curves, coordinates: Sequence[int] | None, angles: Sequence[int]
-) -> _Lines:
+def _lines(curves: _curves.Curves, coordinates: Choice | None, angles: Choice | None) -> _Lines:
     """The steps and the values for each tag."""
-    tags: list[str] = [tag for tag in ("ess", "distinct", "log_likelihood") if tag in curves.arrays]
+    tags = [tag for tag in _AVERAGED if tag in curves.arrays]
     with np.errstate(all="ignore"):
         lines = {tag: (curves.steps, curves.arrays[tag][..., 0].mean(0)) for tag in tags}
     if "ess" in lines:
@@ -171,10 +192,18 @@ def _lines(
 
 
 def _headline(lines: _Lines) -> _Lines:
-    return {tag: lines[tag] for tag in ("rmse", "ess", "distinct") if tag in lines}
+    return {tag: lines[tag] for tag in ("rmse", "ess", "distinct", "draws") if tag in lines}
 
 
 def _write(writer: Any, prefix: str, lines: _Lines) -> None:
     for tag, (steps, values) in lines.items():
         for step, value in zip(steps, values, strict=True):
             writer.add_scalar(f"{prefix}/{tag}", float(value), int(step))
+
+
+def _write_weights(writer: Any, prefix: str, curves: _curves.Curves) -> None:
+    for step, weights in zip(curves.steps, np.exp(curves.extras["weights"].T), strict=True):
+        if np.isfinite(weights).all():
+            # From zero, since weights that are equal but for rounding leave no room for bins.
+            edges = np.linspace(0, weights.max(), 33)
+            writer.add_histogram(f"{prefix}/weights", weights, step, bins=edges)

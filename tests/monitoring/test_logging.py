@@ -46,12 +46,13 @@ def assert_run(folder, name, result, x):
         "ess": result.ess.mean((0, 1)),
         "ess_worst": result.ess.amin((0, 1)),
         "distinct": result.distinct.float().mean((0, 1)),
+        "draws": [30 + 29 * 3] * 5,
         "log_likelihood": result.log_likelihood_increments.cumsum(-1).mean((0, 1)),
         "rmse": rmse(result.mean - x),
     }
     for tag, values in expected.items():
         assert_curve(folder, f"{name}/{tag}", range(5), values)
-    for tag in ("ess", "rmse"):
+    for tag in ("ess", "draws", "rmse"):
         assert_curve(folder / name, f"(all)/{tag}", range(5), expected[tag])
 
 

@@ -1,7 +1,7 @@
 """A run's figures for each time step, as NumPy arrays for the logger and the plots."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsr._core import _data, _weights
-from torchsr.kalman import KalmanResult
-from torchsr.results import FilterResult, FilterState
+from torchsr._core import _data, _states, _weights
+from torchsr._monitoring._coordinates import Choice, Coordinates
 
 
 def fetch(tensors: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
@@ -28,88 +27,133 @@ def fetch(tensors: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
 
 @dataclass
 class Curves:
-    """Arrays `[series, T, ...]`, with the batch flattened, and `extras` as they were given."""
+    """A run on the host.
+
+    Attributes:
+        arrays: `[series, T, ...]`, with the batch flattened and a state's entries end to end.
+        extras: as they were given.
+        angles: the coordinates that the model says are angles.
+        compared: those of the entries that the truth has; all, if there is no truth.
+    """
 
     steps: np.ndarray
     arrays: dict[str, np.ndarray]
     extras: dict[str, np.ndarray]
+    coordinates: Coordinates
+    angles: list[int]
+    compared: list[int]
+
+    def chosen(self, coordinates: Choice | None) -> list[int]:
+        if coordinates is None:
+            return self.compared
+        return self.coordinates.find("coordinates", coordinates)
 
     def rmse(
-        self, coordinates: Sequence[int] | None, angles: Sequence[int]
+        self, coordinates: Choice | None, angles: Choice | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The steps at which some series' truth is known, and the RMSE over those series."""
-        mean, truth = self.arrays["mean"], self.arrays["truth"]
-        size = mean.shape[-1]
-        chosen = (
-            list(range(size)) if coordinates is None else indices("coordinates", coordinates, size)
-        )
+        mean, truth, chosen = self.arrays["mean"], self.arrays["truth"], self.chosen(coordinates)
+        if absent := [self.coordinates.labels[i] for i in chosen if i not in self.compared]:
+            raise ValueError(f"coordinates picks {absent}, which truth does not have.")
+        turning = self.angles if angles is None else self.coordinates.find("angles", angles)
         known = ~np.isnan(truth[..., chosen]).any(-1)
         with np.errstate(all="ignore"):
-            error, turning = mean - truth, indices("angles", angles, size)
-            error[..., turning] = (error[..., turning] + math.pi) % math.tau - math.pi
+            error = mean - truth
+            error[..., turning] = shorter_arc(error[..., turning])
             squared = np.where(known, np.square(error[..., chosen]).sum(-1), 0).sum(0)
             shown = known.any(0)
             return self.steps[shown], np.sqrt(squared[shown] / known.sum(0)[shown])
 
 
-def indices(name: str, values: Sequence[int], size: int) -> list[int]:
-    valid = range(-size, size)
-    if np.ndim(values) != 1 or any(isinstance(i, bool) or i not in valid for i in values):
-        raise ValueError(f"{name} must be indices below {size}, as a list, not {values}.")
-    return list(values)
+def shorter_arc(angles: np.ndarray) -> np.ndarray:
+    return (angles + math.pi) % math.tau - math.pi
 
 
 def read(run: Any, truth: Any = None, extras: Mapping[str, Tensor] | None = None) -> Curves:
-    """Read a `FilterResult`, `KalmanResult`, `FilterState` or `torchsr.pyro.SMCFilter`."""
-    tensors: dict[str, Tensor] = {}
-    if isinstance(run, FilterResult | KalmanResult):
-        *batch, length, _ = run.mean.shape
-        start = run.state.t + 1 - length if isinstance(run, FilterResult) else 0
-    elif isinstance(run, FilterState):
-        batch, length, start = list(run.log_likelihood.shape), 1, run.t
-    elif hasattr(run, "get_empirical") and hasattr(run, "log_likelihood"):
-        batch, length, start = [], 1, run.t
-        if truth is not None:
-            tensors["mean"], truth = _pyro_estimate(run.state, truth)
-    else:
+    """Read a `FilterResult`, `KalmanResult` or `FilterState`, or Pyro's `SMCFilter` or `SMC`.
+
+    Those classes lie above this folder, so they are told apart by their attributes.
+    """
+    if not isinstance(getattr(run, "log_likelihood", None), Tensor):
         raise TypeError(
-            "Expected a FilterResult, a FilterState, or a torchsr.pyro.SMCFilter after its `init`, "
-            f"not {type(run).__name__}."
+            "Expected a FilterResult, a FilterState, a torchsr.pyro.SMCFilter after its `init`, or "
+            f"a torchsr.pyro.SMC after its `run`, not {type(run).__name__}."
         )
-    for name in ("mean", "variance", "ess", "distinct"):
-        if hasattr(run, name):
-            tensors[name] = getattr(run, name)
-    if not isinstance(run, KalmanResult):
+    batch, last = run.log_likelihood.shape, getattr(run, "state", run)
+    tensors = {name: getattr(run, name, None) for name in ("ess", "distinct", "draws")}
+    if tensors["ess"] is None:
+        length = run.log_likelihood_increments.shape[-1]
+    else:
+        length = run.ess.numel() // batch.numel()
         tensors["log_likelihood"] = getattr(run, "running_log_likelihood", run.log_likelihood)
-    if truth is not None:
-        tensors["truth"] = _checked_truth(truth, tensors["mean"].shape, unbatched=not batch)
-    arrays = fetch({**tensors, **(extras or {})})
-    series = {name: arrays.pop(name).reshape(math.prod(batch), length, -1) for name in tensors}
-    return Curves(np.arange(start, start + length), series, arrays)
+    end = 1 + getattr(run, "t", getattr(last, "t", length - 1))
+
+    means = _states.entries(run.mean) if hasattr(run, "mean") else {}
+    if means:
+        tensors["variance"] = _states.pack(run.variance)
+    elif truth is not None:
+        means, truth = _pyro_estimate(run, truth)
+    coordinates = Coordinates.of({name: mean.shape[-1] for name, mean in means.items()})
+    if means:
+        tensors["mean"] = _states.pack(_states.from_entries(means))
+    truths = {} if truth is None else _truths(truth, means, unbatched=not batch)
+
+    given = {name: tensor for name, tensor in tensors.items() if tensor is not None}
+    given.update({f"truth {name!r}": tensor for name, tensor in truths.items()})
+    arrays = fetch({**given, **(extras or {})})
+    series = {name: arrays.pop(name).reshape(batch.numel(), length, -1) for name in given}
+    if truths:
+        series["truth"] = np.full_like(series["mean"], np.nan)
+        for name in truths:
+            columns = [entry == name for entry in coordinates.entries]
+            series["truth"][..., columns] = series.pop(f"truth {name!r}")
+    compared = [i for i, name in enumerate(coordinates.entries) if name in (truths or means)]
+    angles = list(getattr(last, "_angles", ()))
+    return Curves(np.arange(end - length, end), series, arrays, coordinates, angles, compared)
 
 
-def _checked_truth(truth: Any, shape: torch.Size, unbatched: bool) -> Tensor:
-    tensor = _data.as_tensor("truth", truth)
+def _truths(truth: Any, means: dict[Any, Tensor], unbatched: bool) -> dict[Any, Tensor]:
+    """The true values of some of the entries of `means`."""
+    if _states.UNNAMED in means:
+        if isinstance(truth, Mapping):
+            raise ValueError("truth is a dict, but the state has no names. Pass one array.")
+    else:
+        _check_keys(truth, means)
+    return {
+        name: _checked_truth(name, values, means[name].shape, unbatched)
+        for name, values in _states.entries(truth).items()
+    }
+
+
+def _check_keys(truth: Any, state: Any) -> None:
+    if not isinstance(truth, Mapping) or not truth or not set(truth) <= set(state):
+        raise ValueError(f"truth must be a dict with keys from the state's: {list(state)}.")
+
+
+def _checked_truth(name: Any, truth: Any, shape: torch.Size, unbatched: bool) -> Tensor:
+    source = "truth" if name == _states.UNNAMED else f"truth[{name!r}]"
+    tensor = _data.as_tensor(source, truth)
     # As with y, one scalar series may come without its feature axis.
     if tensor.shape != shape and not (unbatched and (*tensor.shape, 1) == shape):
         raise ValueError(
-            f"truth has shape {list(tensor.shape)}, but the estimate has {list(shape)}. They must "
-            "be equal: fill what is not known with NaN."
+            f"{source} has shape {list(tensor.shape)}, but the estimate has {list(shape)}. They "
+            "must be equal: fill what is not known with NaN."
         )
     return tensor
 
 
-def _pyro_estimate(state: Any, truth: Any) -> tuple[Tensor, Tensor]:
-    """The means of the fields named in `truth`, and their true values, each end to end."""
-    if not isinstance(truth, Mapping) or not truth or not set(truth) <= set(state):
-        raise ValueError(f"truth must be a dict with keys from the state's: {list(state)}.")
-    means, values = [], []
+def _pyro_estimate(smc: Any, truth: Any) -> tuple[dict[Any, Tensor], dict[Any, Tensor]]:
+    """The means of the fields named in `truth`, and their true values, each flattened."""
+    if not hasattr(smc, "get_empirical"):
+        raise ValueError("An SMC keeps no estimate for each step, so it takes no truth.")
+    state, means, values = smc.state, {}, {}
+    _check_keys(truth, state)
     for key, value in truth.items():
         mean = _weights.expectation(state[key].detach(), state._log_weights.detach())
         value = _data.as_tensor("truth", value)
         # Pyro pads a field with axes of size 1 up to max_plate_nesting.
         while mean.dim() > value.dim() and len(mean) == 1:
             mean = mean[0]
-        means.append(mean.flatten())
-        values.append(_checked_truth(value, mean.shape, unbatched=False).flatten())
-    return torch.cat(means), torch.cat(values)
+        means[key] = mean.flatten()
+        values[key] = _checked_truth(key, value, mean.shape, unbatched=False).flatten()
+    return means, values

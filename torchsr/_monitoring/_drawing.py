@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from torchsr._monitoring._curves import Curves, indices
+from torchsr._monitoring._curves import Curves, shorter_arc
 
 TRUTH: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1, "label": "truth"}
 
@@ -16,8 +16,6 @@ TRUTH: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1, "l
 def band(
     ax: Axes, curves: Curves, series: int, coordinate: int, times: np.ndarray, style: dict[str, Any]
 ) -> None:
-    indices("coordinate", [coordinate], curves.arrays["mean"].shape[-1])
-
     def curve(name: str) -> np.ndarray:
         values = curves.arrays[name][series, :, coordinate]
         # Matplotlib leaves a gap at NaN, but cannot place its ticks near the largest floats.
@@ -26,8 +24,11 @@ def band(
     mean, spread = curve("mean"), 2 * np.sqrt(np.abs(curve("variance")))
     (line,) = ax.plot(times, mean, **{"label": "mean ± 2 sd", **style})
     ax.fill_between(times, mean - spread, mean + spread, color=line.get_color(), alpha=0.2, lw=0)
-    if "truth" in curves.arrays:
-        ax.plot(times, curve("truth"), **TRUTH)
+    if "truth" in curves.arrays and coordinate in curves.compared:
+        truth = curve("truth")
+        if coordinate in curves.angles:
+            truth = mean + shorter_arc(truth - mean)
+        ax.plot(times, truth, **TRUTH)
     ax.legend()
 
 
@@ -37,7 +38,8 @@ def image(curves: Curves, coordinates: Sequence[int], title: str) -> np.ndarray:
     figure = Figure(figsize=(5, 3.6), layout="constrained")
     columns, rows = min(len(coordinates), 2), (len(coordinates) + 1) // 2
     for panel, coordinate in enumerate(coordinates, start=1):
-        ax = figure.add_subplot(rows, columns, panel, xlabel="step", ylabel=f"x[{coordinate}]")
+        ax = figure.add_subplot(rows, columns, panel, xlabel="step")
+        ax.set_ylabel(curves.coordinates.labels[coordinate], parse_math=False)
         band(ax, curves, 0, coordinate, curves.steps, {})
         ax.legend(fontsize="x-small").set_visible(panel == 1)
     figure.suptitle(title, parse_math=False)

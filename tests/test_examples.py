@@ -6,11 +6,14 @@ import runpy
 import sys
 from pathlib import Path
 
+import blowflies
+import laser
 import matplotlib.pyplot as plt
 import mrclam
 import numpy as np
 import pytest
 import torch
+from support import assert_mean
 
 ROOT = Path(__file__).parent.parent
 
@@ -39,6 +42,34 @@ def logs(tmp_path):
     return folder
 
 
+COUNTS = [900, 850, 1200, 700, 2000, 600, 500, 400, 1300, 1700, 1800]
+
+
+@pytest.fixture
+def counts(tmp_path):
+    path = tmp_path / "counts.csv"
+    path.write_text("day,y\n" + "".join(f"{2 * t},{y}\n" for t, y in enumerate(COUNTS)))
+    return path
+
+
+@pytest.fixture
+def scans(tmp_path):
+    """A made-up log: a circle in a room of 8 m by 6 m, with an odometer in a frame of its own."""
+    heading = 0.2 * np.arange(40)
+    place = -1.5j * np.exp(1j * heading)
+    beams = np.exp(1j * (heading[:, None] + np.radians(np.arange(180) - 90.0) + 1e-9))
+    sides = (4, place.real, beams.real), (3, place.imag, beams.imag)
+    ranges = np.minimum(*((half * np.sign(d) - at[:, None]) / d for half, at, d in sides))
+    ranges[:, 15] = 81.83
+    drifting = 1.1 * place * np.exp(1j) + 7
+    poses = drifting.real, drifting.imag, heading + 1, place.real, place.imag, heading
+    names = "time,odom_x,odom_y,odom_theta,ref_x,ref_y,ref_theta"
+    header, path = names + "".join(f",r{i}" for i in range(180)), tmp_path / "scans.csv"
+    table = np.column_stack([np.arange(40), *poses, ranges])
+    np.savetxt(path, table, "%.4f", ",", header=header, comments="")
+    return path
+
+
 SMALL = {
     "tracking": "--tracks 20",
     "paper": "--runs 2 --steps 2",
@@ -51,11 +82,13 @@ SMALL = {
     "distributed": "--iterations 2",
     "pyro_filter": "--iterations 2 --steps 5",
     "pyro_nile": "--samples 5",
+    "blowflies": "counts.csv --particles 200",
+    "laser": "scans.csv --particles 500",
 }
 
 
 @pytest.fixture
-def example(tmp_path, monkeypatch, capsys, logs):
+def example(tmp_path, monkeypatch, capsys, logs, counts, scans):
     def run(name, arguments):
         monkeypatch.chdir(tmp_path)
         monkeypatch.setattr(sys, "argv", [name, *arguments.split()])
@@ -66,7 +99,8 @@ def example(tmp_path, monkeypatch, capsys, logs):
 
 
 def test_no_example_is_left_out():
-    assert {path.stem for path in ROOT.glob("examples/*.py")} == {*SMALL, "common", "mrclam"}
+    shared = {"common", "mrclam", "tabular"}
+    assert {path.stem for path in ROOT.glob("examples/*.py")} == {*SMALL, *shared}
 
 
 @pytest.mark.parametrize("name", SMALL)
@@ -81,6 +115,8 @@ def test_example(name, example, tmp_path):
         pattern = r"RMSE +([\d.]+)" if name == "tracking" else r"([\d.]+) m\b"
         errors = [float(value) for value in re.findall(pattern, output)]
         assert errors[2] < errors[0] if name == "tracking" else errors[0] < errors[2] / 2
+    if name == "laser":
+        assert float(re.search(r"position RMSE ([\d.]+)", output)[1]) < 0.08
     with pytest.raises(SystemExit, match="0"):
         example(name, "--help")
 
@@ -120,6 +156,115 @@ def test_a_bad_robot_log_is_named(logs, text, message):
     with pytest.raises(SystemExit, match=message) as caught:
         mrclam.read_log(logs, 3)
     assert str(path) in str(caught.value)
+
+
+def swap_columns(path, a, b):
+    table = np.loadtxt(path)
+    table[:, [a, b]] = table[:, [b, a]]
+    np.savetxt(path, table)
+
+
+@pytest.mark.parametrize(
+    ("name", "a", "b"),
+    [
+        ("Barcodes", 0, 1),
+        ("Landmark_Groundtruth", 1, 2),
+        ("Landmark_Groundtruth", 0, 3),
+        ("Robot3_Odometry", 0, 1),
+        ("Robot3_Measurement", 0, 1),
+        ("Robot3_Measurement", 1, 2),
+        ("Robot3_Measurement", 2, 3),
+        ("Robot3_Groundtruth", 0, 1),
+        ("Robot3_Groundtruth", 1, 2),
+        ("Robot3_Groundtruth", 2, 3),
+    ],
+)
+def test_swapped_columns_blame_their_own_file(logs, name, a, b):
+    swap_columns(logs / f"{name}.dat", a, b)
+    with pytest.raises(SystemExit) as caught:
+        mrclam.read_log(logs, 3)
+    assert re.findall(r"(\w+)\.dat", str(caught.value)) == [name]
+
+
+def test_a_comment_may_give_the_columns_order(logs):
+    expected = mrclam.read_log(logs, 3)
+    (logs / "Barcodes.dat").write_text("# Barcode #   Subject #\n5 \t 1\n63 6\n81\t\t7\n7 8\n")
+    torch.testing.assert_close(mrclam.read_log(logs, 3), expected)
+
+
+def test_subjects_in_place_of_barcodes_warn(logs):
+    path = logs / "Robot3_Measurement.dat"
+    seen = np.loadtxt(path)
+    seen[:, 1] = [{63: 6, 81: 7, 7: 8}.get(barcode, barcode) for barcode in seen[:, 1]]
+    np.savetxt(path, seen)
+    with pytest.warns(match="Measurement.dat: 67% of the barcodes .* subject numbers"):
+        mrclam.read_log(logs, 3)
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "encoding"),
+    [
+        ("Day ,Y (adults)", "{0}.0, {1:e}", "utf-8-sig"),
+        ("sep=;\nFlies, é\n\ny;note;day;", "{1},0;a, b;{0};\n;;;", "cp1252"),
+        ("day\tnote\ty", "{0}\t\t{1}", "utf-16"),
+        ('"day","y"', '"{0}","{1:,}"', "utf-8"),
+        ("# counts\nday  y", " {0}   {1}", "utf-8"),
+    ],
+)
+def test_counts_as_spreadsheets_save_them(counts, header, row, encoding):
+    lines = [header, *(row.format(2 * t, y) for t, y in enumerate(COUNTS))]
+    counts.write_bytes("\r".join(lines).encode(encoding))
+    assert blowflies.read_counts(counts)[1].tolist() == COUNTS
+
+
+@pytest.mark.parametrize("gap", ["", "NA", "#N/A", "NaN"])
+def test_a_missing_count_is_a_gap(counts, gap):
+    counts.write_text(counts.read_text().replace("1700", gap))
+    assert blowflies.read_counts(counts)[1].isnan().nonzero().tolist() == [[9]]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("day,y", "day,flies", "line 1: expected a header, with the columns y"),
+        ("850", "about 850", "line 3: .* not 'about 850' for y"),
+        ("850", "-850", "line 3: a count cannot be negative"),
+        ("850", "", "line 3: the first 8 counts"),
+        ("850", "inf", "line 3: y must be a whole number"),
+        ("1200", "1,200", "line 4: expected 2 numbers"),
+        ("2000", "2.000", "line 6: y must be a whole number"),
+        ("18,1700\n", "", "line 11: each day must be 2 after"),
+        ("20,1800", "20", "line 12: expected 2 numbers"),
+        ("16,1300\n18,1700\n20,1800", "", "line 9: the model needs over 8"),
+    ],
+)
+def test_a_bad_count_is_named(counts, old, new, message):
+    counts.write_text(counts.read_text().replace(old, new))
+    with pytest.raises(SystemExit, match=f"counts.csv, {message}"):
+        blowflies.read_counts(counts)
+
+
+def test_the_blowflies_first_step_has_the_models_mean():
+    x, _ = blowflies.Blowflies(torch.tensor(COUNTS[:8]).float()).simulate(1, 20_000)
+    births, shape = 2 * 2.7319 * 900 * math.exp(-900 / 800.31), 2 / 0.76033**2
+    assert_mean(x["adults"], births + 400 * (1 + 2 * 0.17377 / shape) ** -shape)
+    assert x["earlier"][0, 0].tolist() == COUNTS[1:8]
+
+
+def test_scans_are_read_rightly(scans):
+    model, ranges, moves, poses = laser.read_problem(scans)
+    ahead, left = 1.65 * math.sin(0.4), 1.65 * (1 - math.cos(0.4))
+    np.testing.assert_allclose(moves[1:], [[ahead, left, 0.4]] * 19, atol=1e-3)
+    assert ranges.isnan().any(0).nonzero().tolist() == [[1]]
+    x = {"position": torch.stack([poses[0, :2], poses[0, :2] + 99]), "heading": poses[:1, 2:]}
+    right, outside = model.observation(x, None)(ranges[0]) / 17
+    assert right > 1.2 and outside == pytest.approx(math.log(0.05 / 40), abs=1e-3)
+
+    scans.write_text(scans.read_text().replace(",", ";").replace(".", ","))
+    torch.testing.assert_close(laser.read_problem(scans).poses, poses)
+    scans.write_text(scans.read_text().replace("81,83", "-1,0", 1))
+    with pytest.raises(SystemExit, match=r"scans\.csv, line 2: a range cannot be negative"):
+        laser.read_problem(scans)
 
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -1,0 +1,93 @@
+"""Filter Nicholson's blowflies with a simulator, whose transition has no density.
+
+The counts are population I of Nicholson (1957), as tabulated by Brillinger and colleagues (1980).
+They are in R/blowflies.R of https://github.com/kingaa/pomp. The model is Wood's (2010), at
+Ionides's (2011) estimates.
+"""
+
+import math
+
+import common
+import numpy as np
+import tabular
+import torch
+from torch.distributions import Binomial, Gamma, NegativeBinomial, Poisson
+
+import torchsr
+
+DAYS = 2  # Between two counts.
+LAGS = 7  # The steps that an egg takes to become an adult.
+
+
+class Blowflies(torchsr.StateSpaceModel):
+    """`start` `[8]` holds the counts of days 0 to 14, so the first state is that of day 16."""
+
+    def __init__(self, start):
+        super().__init__()
+        self.register_buffer("start", start)
+        # The gamma noises have mean 1, so each one's shape and rate are equal.
+        self.register_buffer("shapes", DAYS / torch.tensor([1.442, 0.76033]) ** 2)
+
+    def initial(self, step):
+        return self.transition({"adults": self.start[-1:], "earlier": self.start[:-1]}, step)
+
+    def transition(self, x, step):
+        adults, parents = x["adults"], x["earlier"][..., :1]
+        noise = step.sample(Gamma(self.shapes, self.shapes))
+        eggs = 2.7319 * DAYS * parents * torch.exp(-parents / 800.31)
+        births = step.sample(Poisson(eggs * noise[..., :1]))
+        survivors = step.sample(Binomial(adults, torch.exp(-0.17377 * DAYS * noise[..., 1:])))
+        earlier = torch.cat([x["earlier"][..., 1:], adults], -1)
+        return {"adults": births + survivors, "earlier": earlier}
+
+    def observation(self, x, step):
+        size = 0.010846**-2
+        return NegativeBinomial(size, logits=x["adults"].log() - math.log(size))
+
+
+def read_counts(path):
+    """The days `[T]` and the counts `[T]`, of which the first 8 are the start."""
+    table = tabular.read(path, ["day", "y"], gaps=["y"], whole=["day", "y"])
+    days, counts = table.values.T
+    row = np.arange(len(days))
+    table.require(
+        days == days[0] + DAYS * row,
+        f"each day must be {DAYS} after the last. Where a count is missing, leave its cell empty",
+    )
+    table.require(~(counts < 0), "a count cannot be negative")
+    table.require((row > LAGS) | ~np.isnan(counts), f"the first {LAGS + 1} counts must be known")
+    enough = np.isfinite(counts).sum() > LAGS + 1
+    table.require(enough | (row < row[-1]), f"the model needs over {LAGS + 1} counts")
+    return days, torch.tensor(counts, dtype=torch.float32)
+
+
+def main():
+    parser = common.parser(__file__, __doc__)
+    parser.add_argument("file", help="a table with the columns day and y, a row every two days")
+    parser.add_argument("--particles", type=int, default=20_000, help="N")
+    args = common.parse(parser)
+    days, counts = read_counts(args.file)
+
+    start, y = counts[: LAGS + 1], counts[LAGS + 1 :]
+    pf = torchsr.ParticleFilter(Blowflies(start), args.particles)
+    result = pf(y)
+    print(f"log-likelihood {result.log_likelihood:.1f}, of {int(y.isfinite().sum())} counts")
+
+    ahead = pf.forecast(result.state, 30)
+    low, median, high = ahead.observation_quantile([0.1, 0.5, 0.9])[..., 0]
+    later = days[-1] + DAYS * np.arange(1, 31)
+    left, right = common.panels(2)
+    left.plot(days, counts, ".", color="gray", markersize=3, label="counted")
+    torchsr.plot.estimate(result, times=days[LAGS + 1 :], ax=left, label="filtered", linewidth=1)
+    left.plot(later, median, color="C1", label="forecast: median, 80% band")
+    left.fill_between(later, low, high, color="C1", alpha=0.2, linewidth=0)
+    left.set(title="Nicholson's blowflies", xlabel="day", ylabel="adults")
+    left.set_ylim(0, 1.3 * left.get_ylim()[1])
+    left.legend(loc="upper left")
+    torchsr.plot.ess(result, times=days[LAGS + 1 :], ax=right, linewidth=1)
+    right.set(title=f"Effective particles, of {args.particles:,}", xlabel="day", yscale="log")
+    common.finish(args)
+
+
+if __name__ == "__main__":
+    main()

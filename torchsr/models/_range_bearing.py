@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
@@ -12,6 +13,10 @@ from torchsr._scoring._gaussian import TrustedNormal, apply
 from torchsr.distributions import AngleNormal
 from torchsr.model import Step
 from torchsr.models._parameters import POSITIVE, REAL, ReadyModel, Spec
+
+_MOTION = np.kron(np.eye(2), [[1, 1], [0, 1]])
+# The Cholesky factor of [[1/3, 1/2], [1/2, 1]], white acceleration over one step.
+_NOISE = np.kron(np.eye(2), [[1 / math.sqrt(3), 0], [math.sqrt(3) / 2, 0.5]])
 
 
 class RangeBearing(ReadyModel):
@@ -47,11 +52,8 @@ class RangeBearing(ReadyModel):
         )
         if self.initial_mean.shape[-1:] != (4,):
             raise ValueError("initial_mean must be (x, x's velocity, y, y's velocity).")
-        motion = self._placement.new_tensor([[1, 1], [0, 1]])
-        # The Cholesky factor of [[1/3, 1/2], [1/2, 1]], white acceleration over one step.
-        noise = self._placement.new_tensor([[1 / math.sqrt(3), 0], [math.sqrt(3) / 2, 0.5]])
-        self.register_buffer("_motion", torch.block_diag(motion, motion), persistent=False)
-        self.register_buffer("_noise", torch.block_diag(noise, noise), persistent=False)
+        self._constant("_motion", _MOTION)
+        self._constant("_noise", _NOISE)
 
     def initial(self, step: Step) -> Distribution:
         return Normal(self.initial_mean, self.initial_std)

@@ -43,5 +43,6 @@ class StochasticVolatility(ReadyModel):
         return Normal(self.mean + self.persistence * (x - self.mean), self.scale)
 
     def observation(self, x: Tensor, step: Step) -> Distribution:
-        # The bound keeps a stray particle from overflowing.
-        return Normal(0.0, (x / 2).clamp(-40, 40).exp())
+        # The bound keeps a stray particle from overflowing. A plain 0.0 would be copied to the
+        # device at every step.
+        return Normal(x.new_zeros(()), (x / 2).clamp(-40, 40).exp())

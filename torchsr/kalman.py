@@ -1,4 +1,4 @@
-"""The exact filter and smoother for the linear-Gaussian model."""
+"""The exact filter and smoother for models that are linear and Gaussian."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,10 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsr._core import _checks, _data, _runtime
-from torchsr._scoring import _gaussian
+from torchsr._core import _checks, _data, _derivatives, _runtime, _values
+from torchsr._core._states import Layout
+from torchsr._kalman import _recursions
+from torchsr._kalman._reading import Reader, check_finite
+from torchsr._kalman._recursions import Affine, Belief, Update
 from torchsr._step._laws import Laws
-from torchsr.models import LinearGaussian
+from torchsr.model import StateSpaceModel
 from torchsr.results import _Record, _registered
 
 __all__ = ["KalmanFilter", "KalmanResult"]
@@ -21,32 +24,32 @@ class KalmanResult(_Record):
     """The exact moments of the states, and the exact likelihood.
 
     Attributes:
-        mean, variance: `[*batch, T, Dx]`.
-        covariance: `[*batch, T, Dx, Dx]`.
+        mean, variance: `[*batch, T, Dx]`, or for a named state dicts of such.
+        covariance: `[*batch, T, Dx, Dx]`, of a named state's entries end to end.
         log_likelihood_increments: `[*batch, T]`.
         log_likelihood: `[*batch]`.
     """
 
-    mean: Tensor
-    variance: Tensor
+    mean: Any
+    variance: Any
     covariance: Tensor
     log_likelihood_increments: Tensor
     log_likelihood: Tensor
 
 
-_Moments = list[tuple[Tensor, Tensor]]
-
-
 class KalmanFilter(nn.Module):
-    """The Kalman filter for a `LinearGaussian` model: batched, differentiable, and with gaps.
+    """The Kalman filter: batched, differentiable to any order, and with gaps.
 
-    It computes in float64, since covariances lose twice the digits that states do, and returns
-    the module's dtype.
+    It takes any model whose laws are Gaussian, with means that are affine in the state and noise
+    that does not depend on it, and raises a `TypeError` that names the cause for any other. The
+    laws may vary with time, the inputs and `step.previous_y`, and their noise may be singular.
+
+    It works on square roots of covariances in float64, and returns the module's dtype.
     """
 
-    def __init__(self, model: LinearGaussian) -> None:
+    def __init__(self, model: StateSpaceModel) -> None:
         super().__init__()
-        _checks.instance("model", model, LinearGaussian)
+        _checks.instance("model", model, StateSpaceModel)
         self.model = model
 
     def forward(self, y: Any, inputs: Any = None) -> KalmanResult:
@@ -54,83 +57,82 @@ class KalmanFilter(nn.Module):
 
         NaN means missing, so steps of NaN at the end give the exact forecast.
         """
-        _, filtered, increments = self._filter(y, inputs)
-        return self._result(filtered, increments)
+        return self._run(y, inputs, smoothing=False)
 
     def smooth(self, y: Any, inputs: Any = None) -> KalmanResult:
-        """As `forward`, but each state given all of `y` (Rauch, Tung and Striebel, 1965)."""
-        predicted, filtered, increments = self._filter(y, inputs)
-        motion = self.model.transition_matrix.double()
-        smoothed = [filtered[-1]]
-        for (mean, cov), (ahead, ahead_cov) in zip(filtered[-2::-1], predicted[:0:-1], strict=True):
-            gain = cov @ motion.mT @ _inverse(ahead_cov)
-            later, later_cov = smoothed[-1]
-            mean = mean + _gaussian.apply(gain, later - ahead)
-            smoothed.append((mean, cov + gain @ (later_cov - ahead_cov) @ gain.mT))
-        return self._result(smoothed[::-1], increments)
+        """As `forward`, but each state given all of `y`."""
+        return self._run(y, inputs, smoothing=True)
 
-    def _filter(self, y: Any, inputs: Any) -> tuple[_Moments, _Moments, Tensor]:
-        """Each step's moments before and after its observation, and the increments."""
-        model, (dtype, device) = self.model, _runtime.placement(self)
+    def _run(self, y: Any, inputs: Any, smoothing: bool) -> KalmanResult:
+        dtype, device = _runtime.placement(self)
         y = _data.observations(y, dtype, device)
-        batch, size = y.shape[:-2], model.initial_mean.shape[-1]
+        batch = y.shape[:-2]
         inputs = _data.inputs(inputs, batch, y.shape[-2], dtype, device)
-        laws = Laws(model, dtype, device, len(batch))
-        origin = y.new_zeros((*batch, size))
-        laws.prior(origin[None], laws.step(0, inputs, 0))
-        laws.observation(origin, laws.step(0, inputs, 0), y.shape[-1])
+        steps, layout = _read(Laws(self.model, dtype, device, len(batch)), y, inputs)
 
-        motion, noise = model.transition_matrix.double(), _square(model.transition_tril)
-        mean = origin + model.initial_mean.double()
-        cov = _square(model.initial_tril).expand(*batch, size, size)
-        predicted, filtered, increments = [], [], []
-        for t, y_t in enumerate(y.double().unbind(-2)):
-            if t:
-                drift = laws.prior(origin, laws.step(t, inputs, t)).parts[""].mean
-                mean, cov = _gaussian.apply(motion, mean) + drift, motion @ cov @ motion.mT + noise
-            predicted.append((mean, cov))
-            mean, cov, increment = self._update(mean, cov, y_t)
-            filtered.append((mean, cov))
-            increments.append(increment)
-        stacked = torch.stack(increments, -1)
-        if stacked.isnan().any():
-            raise ValueError(
-                "The observations' predicted covariance is singular or has overflowed. Check "
-                "that observation_cov is positive definite."
-            )
-        return predicted, filtered, stacked
+        # Before the first step there is a state of no coordinates.
+        nothing = y.new_zeros((*batch, 0, 0), dtype=torch.float64)
+        parts = (part for step in steps for law in step for part in law if part is not None)
+        differentiated = any(map(_derivatives.carried_by, (y, *parts))) and _derivatives.possible()
+        belief = Belief(nothing.sum(-1, keepdim=True), nothing, nothing if differentiated else None)
+        updates, columns = [], y.double().nan_to_num().unsqueeze(-1).unbind(-3)
+        for (motion, sensor), y_t in zip(steps, columns, strict=True):
+            updates.append(_recursions.update(belief, motion, sensor, y_t, smoothing))
+            belief = updates[-1].belief
 
-    def _update(self, mean: Tensor, cov: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        # A missing coordinate becomes an independent standard normal that says nothing of x.
-        missing = y.isnan()
-        sensor = self.model.observation_matrix.double() * ~missing.unsqueeze(-1)
-        noise = _square(self.model.observation_tril * ~missing.unsqueeze(-1)) + missing.diag_embed()
-        y, expected = y.nan_to_num(), _gaussian.apply(sensor, mean)
-        factor, failed = torch.linalg.cholesky_ex(sensor @ cov @ sensor.mT + noise)
-        gain = torch.cholesky_solve(sensor @ cov, factor).mT
-        increment = _gaussian.log_density(_gaussian.TrustedNormal(expected, factor), y, missing)
-        # Joseph's form stays positive definite under a vague prior.
-        kept = torch.eye(cov.shape[-1], dtype=cov.dtype, device=cov.device) - gain @ sensor
-        return (
-            mean + _gaussian.apply(gain, y - expected),
-            kept @ cov @ kept.mT + gain @ noise @ gain.mT,
-            increment.masked_fill(failed > 0, torch.nan),
-        )
-
-    def _result(self, moments: _Moments, increments: Tensor) -> KalmanResult:
-        means, covs = zip(*moments, strict=True)
-        mean, cov = torch.stack(means, -2), torch.stack(covs, -3)
-        result = KalmanResult(mean, cov.diagonal(0, -2, -1), cov, increments, increments.sum(-1))
-        return result.to(_runtime.placement(self)[0])
+        filtered = ((each.belief.mean, each.belief.covariance()) for each in updates)
+        means, covs = zip(*(_recursions.smoothed(updates) if smoothing else filtered), strict=True)
+        mean, cov = torch.stack(means, -3).squeeze(-1), torch.stack(covs, -3)
+        increments = _increments(updates, ~y.isnan())
+        if not _values.read((increments + mean.sum(-1) + cov.sum((-2, -1))).isfinite()).all():
+            raise _explained(steps, updates, increments)
+        variance, total = cov.diagonal(0, -2, -1), increments.sum(-1)
+        result = KalmanResult(layout.split(mean), layout.split(variance), cov, increments, total)
+        return result.to(dtype)
 
 
-def _square(factor: Tensor) -> Tensor:
-    return factor.double() @ factor.double().mT
+_Steps = list[tuple[Affine, Affine]]
 
 
-def _inverse(cov: Tensor) -> Tensor:
-    """A generalised inverse, taken on the correlations so that units do not decide the rank."""
-    variance = cov.diagonal(0, -2, -1)
-    scale = variance.masked_fill(variance <= 0, 1).rsqrt()
-    scales = scale.unsqueeze(-1) * scale.unsqueeze(-2)
-    return torch.linalg.pinv(cov * scales, hermitian=True) * scales
+def _read(laws: Laws, y: Tensor, inputs: Tensor | None) -> tuple[_Steps, Layout]:
+    """Each step's motion and sensor, and the state's layout."""
+    reader, steps, size = Reader(laws, y.shape[:-2]), [], y.shape[-1]
+    with _runtime.unvalidated:
+        for t, gaps in enumerate(_data.gaps(y)):
+            step = laws.step(t, inputs, t, y[..., t - 1, :] if t else None)
+            motion = reader.motion(step)
+            if gaps.everything:
+                # As in the particle filters, `observation` is not asked about such a step.
+                widths = motion.offset.shape[-2], 1, 0
+                sensor = Affine(*(motion.offset.new_zeros(size, width) for width in widths))
+            else:
+                sensor = reader.sensor(step, size)
+            if any(gaps):
+                sensor = _recursions.masked(sensor, y[..., t, :].isnan())
+            steps.append((motion, sensor))
+    return steps, reader.layout
+
+
+def _increments(updates: list[Update], observed: Tensor) -> Tensor:
+    """`[*batch, T]`; NaN where an observation is certain beforehand, and so has no density."""
+    surprise = torch.stack([each.surprise for each in updates], -3).squeeze(-1)
+    spread = torch.stack([each.spread for each in updates], -3)
+    pivots = spread.diagonal(0, -2, -1)
+    # What was once observed without noise keeps a spread of the size of its rounding error.
+    widest = (spread.detach().abs().amax(-1) * observed).cummax(-2).values
+    certain = (observed & (pivots.abs() <= 1e-15 * widest)).any(-1)
+    return _recursions.log_density(surprise, pivots, observed).masked_fill(certain, torch.nan)
+
+
+def _explained(steps: _Steps, updates: list[Update], increments: Tensor) -> ValueError:
+    """The error for the first step at which something is not finite."""
+    for t, ((motion, sensor), update) in enumerate(zip(steps, updates, strict=True)):
+        check_finite("transition" if t else "initial", t, motion)
+        check_finite("observation", t, sensor)
+        total = increments[..., t] + update.belief.covariance().sum((-2, -1))
+        if not _values.read(total.isfinite()).all():
+            break
+    return ValueError(
+        f"The observations' predicted covariance is singular or has overflowed at step {t}. Check "
+        "that the observation's noise (observation_cov) is positive definite."
+    )

@@ -1,0 +1,192 @@
+"""Reads each step's matrices off a model's methods, or says why it has none."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import AffineTransform, Distribution, TransformedDistribution
+
+from torchsr._core import _checks, _states, _values
+from torchsr._core._errors import ModelFault
+from torchsr._core._states import UNNAMED, Layout
+from torchsr._kalman._affinity import AFFINE, Affinity
+from torchsr._kalman._recursions import Affine
+from torchsr._scoring import _angles, _validity
+from torchsr._step import _noise, _shapes
+from torchsr._step._context import Step
+from torchsr._step._inspection import fault, parameter_complaint
+from torchsr._step._laws import Laws
+from torchsr.models import LinearGaussian
+
+# A matrix's columns are differences of the mean, over a stride so long that no offset costs them
+# a digit. Dividing by a power of two costs none either.
+_STRIDE = 2.0**40
+_METHODS = {"initial", "transition", "observation"}
+_DRAWS = "makes random draws of its own, where it must return their law"
+
+_Ask = Callable[[Any], dict[str, Any]]
+_Gaussians = dict[str, tuple[Tensor, Tensor]]
+
+
+class Reader:
+    """A model's laws as `Affine` maps of the packed state. Read the steps in order."""
+
+    def __init__(self, laws: Laws, batch: tuple[int, ...]) -> None:
+        self._laws, self._batch = laws, batch
+        self._use(Layout((UNNAMED,), (0,), (laws.dtype,)))
+        self._known: dict[str, Affine] = {}
+        model = laws.model
+        # Its laws are known to be affine, and but for the inputs the same at every step.
+        self._stock = type(model) is LinearGaussian and not vars(model).keys() & _METHODS
+        if self._stock:
+            _check_batch(model, batch)
+
+    def _use(self, layout: Layout) -> None:
+        """The points at which methods are asked: the origin, then a stride along each axis."""
+        size, laws = sum(layout.sizes), self._laws
+        points = torch.eye(size + 1, dtype=laws.dtype, device=laws.device)[:, 1:] * _STRIDE
+        points = points.view(size + 1, *[1] * len(self._batch), size)
+        self.layout, self._points = layout, points.expand(size + 1, *self._batch, size)
+
+    def motion(self, step: Step) -> Affine:
+        """The state at `step` given the one before, of which the first state has none."""
+
+        def ask(x: Any) -> dict[str, Any]:
+            prior = self._laws.prior(x, step)
+            if prior.simulated:
+                raise _refusal(prior.method, step.t, _DRAWS)
+            return prior.parts
+
+        return self._read("transition" if step.t else "initial", step, ask)
+
+    def sensor(self, step: Step, size: int) -> Affine:
+        def ask(x: Any) -> dict[str, Any]:
+            return {UNNAMED: self._laws.observation(x, step, size)[0]}
+
+        return self._read("observation", step, ask)
+
+    def _read(self, method: str, step: Step, ask: _Ask) -> Affine:
+        if self._stock and (known := self._known.get(method)):
+            if method == "observation" or step.inputs is None:
+                return known
+            offset = self._laws.model.transition(self._points[0], step).loc
+            return known._replace(offset=offset.double().unsqueeze(-1))
+        x = _states.each(Tensor.clone, self.layout.split(self._points))
+        gaussians = (_trusted if self._stock else _proven)(method, step.t, ask, x)
+        means, factors = zip(*gaussians.values(), strict=True)
+        leading = self._points.shape[:-1]
+        at_points = torch.cat([mean.expand(*leading, -1).double() for mean in means], -1)
+        at_points = at_points.movedim(0, -1)
+        offset = at_points[..., :1]
+        # The noise is the same at every point, but may have been broadcast against them.
+        roots = [f[0] if f.dim() > len(leading) + 1 else f for f in factors]
+        root = _noise.block_diagonal([root.double() for root in roots])
+        found = Affine((at_points[..., 1:] - offset) / _STRIDE, offset, root, self._excess(factors))
+        if method == "initial":
+            sizes = tuple(mean.shape[-1] for mean in means)
+            self._use(Layout(tuple(gaussians), sizes, (self._laws.dtype,) * len(sizes)))
+        elif not self._stock and method not in self._known:
+            self._check_alone(method, step.t, ask, found)
+        self._known[method] = found
+        return found
+
+    def _check_alone(self, method: str, t: int, ask: _Ask, found: Affine) -> None:
+        """A mean over the particles is made of affine operations too, but is no function of one."""
+        point = -(self._points[1:] / _STRIDE).cumsum(-1).sum(0, keepdim=True)
+        means = [mean for mean, _ in _trusted(method, t, ask, self.layout.split(point)).values()]
+        alone = torch.cat([mean.expand(1, *self._batch, -1).double() for mean in means], -1)
+        terms, offset = found.matrix * point.unsqueeze(-2), found.offset.squeeze(-1)
+        slack = 1e-3 * (1 + terms.abs().sum(-1) + offset.abs())
+        if _values.read((terms.sum(-1) + offset - alone).abs() > slack).any():
+            raise _refusal(method, t, "is not one affine function of each particle alone")
+
+    def _excess(self, factors: tuple[Tensor, ...]) -> Tensor | None:
+        """The derivatives that a ready model keeps beside the factor of a singular covariance."""
+        model = self._laws.model
+        if isinstance(model, LinearGaussian) and len(factors) == 1:
+            for name, excess in model._excess.items():
+                if getattr(model, name) is factors[0]:
+                    return excess.to(self._laws.device)
+        return None
+
+
+def _check_batch(model: LinearGaussian, batch: tuple[int, ...]) -> None:
+    for name in model._domains:
+        axes = getattr(model, name).shape[: -1 if name.endswith(("mean", "offset")) else -2]
+        if not _checks.broadcasts_to(axes, batch):
+            raise ValueError(
+                f"{name.replace('_tril', '_cov')} has the batch shape {list(axes)}, and y has "
+                f"{list(batch)}. Batch axes count series. For a matrix that changes with time, "
+                "override `transition` or `observation`, and read `step.t` or `step.inputs`."
+            )
+
+
+def _trusted(method: str, t: int, ask: _Ask, x: Any) -> _Gaussians:
+    return {name: _gaussian(_shapes.source(method, name), t, p) for name, p in ask(x).items()}
+
+
+def _proven(method: str, t: int, ask: _Ask, x: Any) -> _Gaussians:
+    """Each entry's mean and factor, once it is certain that one is affine and the other fixed."""
+    affinity = Affinity(list(_states.entries(x).values()))
+    with affinity.watching():
+        parts = ask(x)
+        gaussians = _trusted(method, t, lambda _: parts, x)
+    if affinity.drew:
+        raise _refusal(method, t, _DRAWS)
+    if affinity.read:
+        raise _refusal(method, t, "reads the state's values, as `if`, `.item()` and NumPy do")
+    for name, (mean, factor) in gaussians.items():
+        source = _shapes.source(method, name)
+        if (operation := affinity.verdict(mean)) not in (None, AFFINE):
+            problem = f"is not affine in the state, which passes through `{operation}`"
+            raise _refusal(source, t, problem)
+        if affinity.verdict(factor):
+            raise _refusal(source, t, "has noise that depends on the state")
+        if isinstance(law := parts[name], Distribution):
+            for parameter, rule, valid in _validity.checks(law, noiseless=True):
+                if not _values.read(valid).all():
+                    problem, advice = parameter_complaint(f"`{source}`", law, parameter, rule)
+                    raise fault(problem, t, advice)
+    return gaussians
+
+
+def _gaussian(source: str, t: int, part: Any) -> tuple[Tensor, Tensor]:
+    if isinstance(part, Tensor):
+        mean = torch.atleast_1d(part)
+        return mean, mean.new_zeros(mean.shape[-1], mean.shape[-1])
+    if _noise.is_plain_gaussian(part):
+        return _noise.mean_and_factor(part)
+    law = _noise.unwrapped(part)
+    if _noise.behaves_as(law, TransformedDistribution) and all(
+        type(transform) is AffineTransform for transform in law.transforms
+    ):
+        mean, factor = _gaussian(source, t, law.base_dist)
+        for transform in law.transforms:
+            scale = transform.scale
+            mean = transform(mean)
+            if mean.shape[-1] != factor.shape[-1]:
+                raise _refusal(source, t, "has a transform that widens its base distribution")
+            factor = factor * (scale.unsqueeze(-1) if isinstance(scale, Tensor) else scale)
+        return mean, factor
+    kind = type(law).__name__ if isinstance(law, Distribution) else "a function"
+    if isinstance(law, _angles.AngleNormal):
+        kind += ", which wraps around"
+    elif isinstance(law, torch.distributions.Normal | torch.distributions.MultivariateNormal):
+        kind += ", which draws or scores in its own way"
+    raise _refusal(source, t, f"returns {kind}")
+
+
+def _refusal(source: str, t: int, problem: str) -> TypeError:
+    return TypeError(
+        "KalmanFilter needs Gaussian laws whose means are affine in the state and whose noise "
+        f"does not depend on it. But at step {t}, `{source}` {problem}. Use ParticleFilter."
+    )
+
+
+def check_finite(method: str, t: int, law: Affine) -> None:
+    if not all(_values.read(part.isfinite()).all() for part in law[:3]):
+        raise ModelFault(
+            f"`{method}` gave a NaN or infinite value at step {t}. Look for an overflow, or a gap "
+            "in `step.previous_y`."
+        )

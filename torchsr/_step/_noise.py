@@ -1,0 +1,81 @@
+"""Gaussian laws seen as a mean plus a factor times standard noise, which may be singular."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import (
+    Distribution,
+    Independent,
+    LowRankMultivariateNormal,
+    MultivariateNormal,
+    Normal,
+)
+
+from torchsr._scoring import _gaussian
+from torchsr._scoring._gaussian import TrustedNormal, apply, sum_features
+
+_GAUSSIANS = Normal, MultivariateNormal, LowRankMultivariateNormal
+
+
+def behaves_as(law: Any, kind: type) -> bool:
+    """Whether `law` is a `kind` that draws and scores as one, as Pyro's subclasses do."""
+    return isinstance(law, kind) and all(
+        getattr(type(law), name) is getattr(kind, name) and name not in vars(law)
+        for name in ("log_prob", "rsample", "sample")
+    )
+
+
+def unwrapped(law: Any) -> Any:
+    while behaves_as(law, Independent):
+        law = law.base_dist
+    return law
+
+
+def is_plain_gaussian(law: Any) -> bool:
+    """Whether the law is certain to be the Gaussian that its parameters define."""
+    law = unwrapped(law)
+    return any(behaves_as(law, kind) for kind in _GAUSSIANS)
+
+
+def mean_and_factor(law: Any) -> tuple[Tensor, Tensor]:
+    """`[..., D]` and `[..., D, D]`, of a plain Gaussian."""
+    law = unwrapped(law)
+    if isinstance(law, LowRankMultivariateNormal):
+        return law.loc, law.scale_tril
+    return torch.atleast_1d(law.loc), _gaussian.scale_tril(law)
+
+
+def block_diagonal(blocks: Sequence[Tensor]) -> Tensor:
+    """As `torch.block_diag`, for square blocks with batch axes that broadcast."""
+    if len(blocks) == 1:
+        return blocks[0]
+    batch = torch.broadcast_shapes(*(block.shape[:-2] for block in blocks))
+    rows, before, total = [], 0, sum(block.shape[-1] for block in blocks)
+    for block in blocks:
+        after = total - before - block.shape[-1]
+        rows.append(nn.functional.pad(block, (before, after)).expand(*batch, -1, -1))
+        before += block.shape[-1]
+    return torch.cat(rows, -2)
+
+
+class Steered(TrustedNormal):
+    """A Gaussian `prior` whose standard noise is drawn from N(shift, root rootᵀ) instead.
+
+    The ratio of the two laws is that of their noises, so it exists even where neither has a
+    density. `mean` and `factor` are the prior's, and `root` is lower-triangular.
+    """
+
+    def __init__(
+        self, prior: Distribution, mean: Tensor, factor: Tensor, shift: Tensor, root: Tensor
+    ) -> None:
+        super().__init__(mean + apply(factor, shift), factor @ root)
+        self.prior, self._shift, self._root = prior, shift, root
+
+    def draw_with_ratio(self, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+        """Draws of `shape` `[..., D]`, and their log of prior / proposal `[...]`."""
+        values, own = _gaussian.draw(self, shape)
+        steered = apply(self._root, own) + self._shift
+        log_volume = self._root.diagonal(0, -2, -1).log().sum(-1)
+        return values, torch.add(log_volume, sum_features(own * own - steered * steered), alpha=0.5)

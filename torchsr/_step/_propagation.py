@@ -18,6 +18,7 @@ from torchsr._step import _faults, _shapes, _simulators
 from torchsr._step._context import Proposal, Step
 from torchsr._step._inspection import Inspector, Scrutiny
 from torchsr._step._laws import Laws, Prior, call
+from torchsr._step._noise import Steered
 from torchsr.resampling._transport import TransportResampler, refuse_to_blend
 
 
@@ -115,6 +116,10 @@ class Propagation:
         inspector: Inspector,
     ) -> tuple[Tensor, list[Tensor]]:
         """Draws from `proposal`, and their log of f / q."""
+        if isinstance(proposal, Steered) and proposal.prior is prior:
+            inspector.law(method, prior)
+            x, log_ratio = proposal.draw_with_ratio(shape)
+            return inspector.draws("proposal", x), [inspector.density("proposal", log_ratio)]
         prior, proposal = inspector.law(method, prior), inspector.law("proposal", proposal)
         x, log_q = _densities.draw_with_density(proposal, shape)
         x, log_q = inspector.draws("proposal", x), inspector.density("proposal", log_q)

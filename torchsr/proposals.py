@@ -1,49 +1,20 @@
 """Proposals that look at the observation before they draw."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
-from torch.distributions import (
-    Distribution,
-    LowRankMultivariateNormal,
-    MultivariateNormal,
-    Normal,
-)
+from torch.distributions import Distribution
 
 from torchsr._core import _checks
 from torchsr._scoring import _gaussian
-from torchsr._scoring._gaussian import TrustedNormal, apply
-from torchsr._step import _shapes
+from torchsr._scoring._gaussian import apply
+from torchsr._step import _noise, _steering
+from torchsr._step._steering import GaussianPrior
 from torchsr.distributions import AngleNormal
 from torchsr.model import Step
 
 __all__ = ["GaussianProposal", "LinearizedProposal"]
-
-
-def _as_gaussian(user: nn.Module, role: str, law: Distribution) -> Normal | MultivariateNormal:
-    law = _gaussian.unwrap(law)
-    if isinstance(law, LowRankMultivariateNormal):
-        return TrustedNormal(law.loc, law.scale_tril)
-    if not isinstance(law, Normal | MultivariateNormal):
-        raise TypeError(
-            f"{type(user).__name__} needs a Normal or MultivariateNormal {role}, not "
-            f"{type(law).__name__}. Write a proposal `(prior, x, y, step) -> Distribution`."
-        )
-    return law
-
-
-def _prior_moments(
-    user: nn.Module, prior: Distribution, x: Tensor | None, y: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The prior's mean `[M, *batch, Dx]` (M = 1 at the first step) and its Cholesky factor."""
-    law = _as_gaussian(user, "prior", prior)
-    if isinstance(law, AngleNormal):
-        raise TypeError(
-            f"{type(user).__name__} cannot propose wrapped angles. Let the state's angle run "
-            "freely under a Normal, and keep AngleNormal for the observation."
-        )
-    leading = (1, *y.shape[:-1]) if x is None else x.shape[:-1]
-    mean = torch.atleast_1d(law.loc).to(y.dtype)
-    return mean.expand(*leading, -1), _gaussian.scale_tril(law).to(y.dtype)
 
 
 class LinearizedProposal(nn.Module):
@@ -52,14 +23,18 @@ class LinearizedProposal(nn.Module):
     Each parent gets one extended Kalman update (Doucet, Godsill and Andrieu, 2000), so for a
     linear model this is the locally optimal proposal. It has no parameters, and skips missing
     coordinates. It maps a prior and `y` `[*batch, Dy]` to a Gaussian over `[M, *batch, Dx]`.
+
+    The prior's noise may be singular. A named state's entries must be Gaussian or tensors; the
+    former are updated together, and each gets its marginal.
     """
 
-    def forward(self, prior: Distribution, x: Tensor | None, y: Tensor, step: Step) -> Distribution:
-        mean, factor = _prior_moments(self, prior, x, y)
-        law, jacobian = self._linearize(mean, y, step)
-        missing = y.isnan()
-        innovation = -_gaussian.overshoot(law, y).masked_fill(missing, 0)
-        noise = _gaussian.marginal_factor(_gaussian.scale_tril(law), missing)
+    def forward(self, prior: Any, x: Any, y: Tensor, step: Step) -> Any:
+        if step.model is None:
+            raise ValueError("LinearizedProposal reads the observation from `step.model`.")
+        gaussian, missing = GaussianPrior(self, prior, x, y), y.isnan()
+        mean, factor = gaussian.mean, gaussian.factor
+        innovation, jacobian, noise = self._linearize(gaussian, y, step)
+        noise = _gaussian.marginal_factor(noise, missing)
         # In units of the two noises the prior is N(0, I), and the innovation is `sensor` @ state.
         # Float64, because a sharp sensor would round the prior's I away.
         both = torch.cat([jacobian @ factor, innovation.unsqueeze(-1)], -1)
@@ -73,35 +48,25 @@ class LinearizedProposal(nn.Module):
         )
         root = torch.linalg.solve_triangular(upper.mT, identity, upper=False)
         shift = apply(root, apply(root.mT, apply(sensor.mT, surprise)))
-        return TrustedNormal(mean + apply(factor, shift.to(y.dtype)), factor @ root.to(y.dtype))
+        return gaussian.steered(shift.to(y.dtype), root.to(y.dtype))
 
     def _linearize(
-        self, mean: Tensor, y: Tensor, step: Step
-    ) -> tuple[Normal | MultivariateNormal, Tensor]:
-        """The observation's law at `mean`, and the Jacobian `[..., Dy, Dx]` of its own mean."""
-        if step.model is None:
-            raise ValueError("LinearizedProposal reads the observation from `step.model`.")
-        law = _as_gaussian(self, "observation", _observation(step, mean, y))
-        training = torch.is_grad_enabled() and (law.loc.requires_grad or mean.requires_grad)
-        with torch.inference_mode(False), torch.enable_grad():
-            point = mean.clone() if training and mean.requires_grad else mean.detach().clone()
-            inputs = None if step.inputs is None else step.inputs.clone()
-            probe = step.model.observation(point.requires_grad_(), Step(step.t, inputs, step.model))
-            # The zero term serves observations whose mean does not depend on the state.
-            predicted = probe.mean + 0 * point[..., :1]
-            # Particles are independent, so one backward pass gives a row for them all.
-            rows = [
-                torch.autograd.grad(part.sum(), point, retain_graph=True, create_graph=training)[0]
-                for part in predicted.unbind(-1)
-            ]
-        return law, torch.stack(rows, -2)
-
-
-def _observation(step: Step, x: Tensor, y: Tensor) -> Distribution:
-    assert step.model is not None
-    law = step.model.observation(x, step)
-    _shapes.law_shape("observation", step.t, law, x.shape[:-1], y.dim() - 1, y.shape[-1])
-    return law
+        self, prior: GaussianPrior, y: Tensor, step: Step
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """At the prior's mean: the innovation, the Jacobian `[..., Dy, Dx]`, the noise's factor."""
+        law = prior.observation(prior.mean, y, step)
+        predicted, noise = _steering.moments(self, "observation", law)
+        innovation = (y - predicted).masked_fill(y.isnan(), 0).expand(*prior.mean.shape[:-1], -1)
+        if isinstance(inner := _steering.bare(law), AngleNormal):
+            innovation = inner._wrap_(innovation.clone())
+        jacobian = _steering.jacobian(
+            lambda point: step.model.observation(prior.state(point), step).mean,
+            prior.mean,
+            torch.is_grad_enabled() and (predicted.requires_grad or prior.mean.requires_grad),
+            torch.is_inference_mode_enabled()
+            or any(map(Tensor.is_inference, step.model.buffers())),
+        )
+        return innovation, jacobian, noise
 
 
 class GaussianProposal(nn.Module):
@@ -113,7 +78,8 @@ class GaussianProposal(nn.Module):
     It maps a prior and `y` `[*batch, Dy]` to a Gaussian over `[M, *batch, Dx]`.
 
     Args:
-        state_dim, obs_dim: Dx and Dy.
+        state_dim, obs_dim: Dx and Dy. Of a named state, Dx counts the Gaussian entries; any
+            others must be tensors.
         hidden_dim: the width of the hidden layer.
     """
 
@@ -129,15 +95,17 @@ class GaussianProposal(nn.Module):
         nn.init.zeros_(self.output.weight)
         nn.init.zeros_(self.output.bias)
 
-    def forward(self, prior: Distribution, x: Tensor | None, y: Tensor, step: Step) -> Distribution:
-        mean, factor = _prior_moments(self, prior, x, y)
+    def forward(self, prior: Any, x: Any, y: Tensor, step: Step) -> Any:
+        gaussian = GaussianPrior(self, prior, x, y)
+        mean, factor = gaussian.mean, gaussian.factor
         if (mean.shape[-1], y.shape[-1]) != (self.state_dim, self.obs_dim):
             raise ValueError(
                 f"This GaussianProposal has state_dim={self.state_dim} and obs_dim={self.obs_dim}, "
                 f"but the state has {mean.shape[-1]} coordinates and y has {y.shape[-1]}."
             )
-        innovation, response = _compare(mean, factor, y, step)
-        spread = factor.square().sum(-1).sqrt()
+        innovation, response = _compare(gaussian, y, step)
+        variance = factor.square().sum(-1)
+        spread = variance.masked_fill(variance == 0, 1).sqrt()
         features = torch.cat(
             [
                 response.flatten(-2),
@@ -156,18 +124,20 @@ class GaussianProposal(nn.Module):
         scales = raw.diagonal(0, -2, -1).clamp(-12, 6).exp()
         # Scaling by columns lets the factor shrink in any direction, not only along the axes.
         root = (raw.tril(-1) + torch.ones_like(scales).diag_embed()) * scales.unsqueeze(-2)
-        return TrustedNormal(mean + apply(factor, shift), factor @ root)
+        return gaussian.steered(shift, root)
 
 
-def _compare(mean: Tensor, factor: Tensor, y: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+def _compare(prior: GaussianPrior, y: Tensor, step: Step) -> tuple[Tensor, Tensor]:
     """The innovation `[..., Dy]`, and its response `[..., Dy, Dx]` to the prior's noise.
 
     Both are in units of the predicted spread, and 0 where y is missing.
     """
+    mean, factor = prior.mean, prior.factor
     size, missing = mean.shape[-1], y.isnan()
     # The mean, then one standard deviation along each of the prior's directions.
     offsets = nn.functional.pad(factor, (1, 0)).expand(*mean.shape, size + 1).movedim(-1, 0)
-    law = None if step.model is None else _gaussian.unwrap(_observation(step, mean + offsets, y))
+    law = None if step.model is None else prior.observation(mean + offsets, y, step)
+    law = _noise.unwrapped(law)
     centre, variance = _centre_and_variance(law)
     if law is None or centre is None or variance is None:
         innovation = y.nan_to_num().asinh().expand(*mean.shape[:-1], -1)
@@ -183,11 +153,11 @@ def _compare(mean: Tensor, factor: Tensor, y: Tensor, step: Step) -> tuple[Tenso
     return differences[0], differences[1:].movedim(0, -1)
 
 
-def _centre_and_variance(law: Distribution | None) -> tuple[Tensor | None, Tensor | None]:
+def _centre_and_variance(law: Any) -> tuple[Tensor | None, Tensor | None]:
     """A law's moments; for heavy tails its location and squared scale; None if it has neither."""
     if isinstance(law, torch.distributions.Cauchy | torch.distributions.StudentT):
         return law.loc, law.scale.square()
-    if law is None or isinstance(law, torch.distributions.Categorical):
+    if not isinstance(law, Distribution) or isinstance(law, torch.distributions.Categorical):
         return None, None
     try:
         return law.mean, law.variance

@@ -1,13 +1,19 @@
 """Samples of whole paths given all observations."""
 
+import copy
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution, Normal
 
-from torchsr._core import _checks, _runtime, _seeds
+from torchsr._core import _checks, _runtime, _seeds, _states
+from torchsr._core._states import State
 from torchsr._core._weights import take
-from torchsr._scoring import _densities
+from torchsr._scoring import _densities, _gaussian
+from torchsr._scoring._angles import AngleNormal
+from torchsr._step import _noise
 from torchsr._step._context import Step
 from torchsr._step._laws import Laws
 from torchsr.model import StateSpaceModel
@@ -30,8 +36,11 @@ def smooth(
     *,
     num_moves: int = 2,
     seed: int | None = None,
-) -> Tensor:
+) -> Any:
     """Draw equally weighted paths `[num_paths, *batch, T, Dx]` by backward sampling.
+
+    A named state gives a dict of paths. Where part of the state moves without noise, as a tensor
+    or by a `Normal` of scale zero, a path goes back only to the parents that lead exactly there.
 
     Args:
         model: the model that was filtered.
@@ -51,77 +60,148 @@ def smooth(
     history = result.history
     if history is None:
         raise ValueError("Smoothing needs every step's particles. Filter with history=True.")
-    particles, log_weights = history.particles.unbind(-2), history.log_weights.unbind(-1)
+    log_weights = history.log_weights.unbind(-1)
+    particles = [_at(history.particles, t) for t in range(len(log_weights))]
     dtype, device = _runtime.placement(model)
-    _checks.resumable(particles[-1], log_weights[-1], log_weights[-1].shape, (dtype, device))
+    for entry in _states.entries(particles[-1]).values():
+        _checks.resumable(entry, log_weights[-1], log_weights[-1].shape, (dtype, device))
     laws = Laws(model, dtype, device, result.log_likelihood.dim())
     start = result.state.t + 1 - len(particles)
 
     with _seeds.RandomStream(seed, device), _runtime.unvalidated:
         index = draw_multinomial(log_weights[-1].exp(), num_paths)
-        path = [take(particles[-1], index)]
+        path = [_take(particles[-1], index)]
         sound = torch.ones((), dtype=torch.bool, device=device)
         for t in range(len(particles) - 1, 0, -1):
             index = history.ancestors[..., t].gather(0, index)
             if method != "ancestors":
-                kernel = _BackwardKernel(
-                    laws,
-                    laws.step(start + t, history.inputs, t),
-                    particles[t - 1],
-                    log_weights[t - 1],
-                )
+                previous_y = None if history._y is None else history._y[..., t - 1, :]
+                step = laws.step(start + t, history.inputs, t, previous_y)
+                kernel = _BackwardKernel(laws, step, particles[t - 1], log_weights[t - 1])
+                possible = kernel.leads_to(path[-1], index)
                 index, log_density = (
-                    kernel.exact(path[-1])
+                    kernel.exact(path[-1], index)
                     if method == "exact"
                     else kernel.metropolis(path[-1], index, num_moves)
                 )
-                sound &= (log_density.isfinite() | result.log_likelihood.isinf()).all()
-            path.append(take(particles[t - 1], index))
+                sound &= ((log_density.isfinite() & possible) | result.log_likelihood.isinf()).all()
+            path.append(_take(particles[t - 1], index))
     if not sound:
-        raise _no_density()
-    return torch.stack(path[::-1], -2)
+        raise _no_density(
+            "has no finite density at the filter's own particles, as happens under a singular "
+            "covariance"
+        )
+    steps = [_states.entries(x) for x in reversed(path)]
+    return _states.from_entries({n: torch.stack([x[n] for x in steps], -2) for n in steps[0]})
+
+
+def _at(paths: State, t: int) -> State:
+    return _states.each(lambda entry: entry[..., t, :], paths)
+
+
+def _take(x: State, index: Tensor) -> State:
+    return _states.each(lambda entry: take(entry, index), x)
 
 
 class _BackwardKernel:
-    """Picks a parent for each later state. Each method also returns a log-density to check."""
+    """Picks a parent for each later state, given its `ancestor` `[paths, *batch]`.
 
-    def __init__(self, laws: Laws, step: Step, parents: Tensor, log_weights: Tensor) -> None:
+    The transition is a density in some coordinates, and a point mass in the others. Only a parent
+    with the same point masses as the ancestor can have led to that state.
+    """
+
+    def __init__(self, laws: Laws, step: Step, parents: State, log_weights: Tensor) -> None:
         self.laws, self.step, self.parents, self.log_weights = laws, step, parents, log_weights
+        self.parts = self._transition(parents)
+        # By entry, `[N, *batch, D]`: where each parent puts its point masses, and ∞ for none.
+        self.masses = {
+            name: mass.expand(*log_weights.shape, -1)
+            for name, part in self.parts.items()
+            if (mass := _point_masses(part)) is not None
+        }
 
-    def exact(self, later: Tensor) -> tuple[Tensor, Tensor]:
-        prior = self.laws.prior(self.parents, self.step).parts[""]
-        index = later.new_empty(later.shape[:-1], dtype=torch.long)
-        log_total = self.log_weights.new_empty(index.shape)
-        rows = max(_PIECE // self.parents.numel(), 1)
-        for start in range(0, len(later), rows):
+    def exact(self, later: State, ancestor: Tensor) -> tuple[Tensor, Tensor]:
+        """The parents, and a log-density to check."""
+        index, log_total = torch.empty_like(ancestor), self.log_weights.new_empty(ancestor.shape)
+        rows = max(_PIECE // sum(map(Tensor.numel, _states.entries(self.parents).values())), 1)
+        for start in range(0, len(ancestor), rows):
             piece = slice(start, start + rows)
-            table = self.log_weights + _score(prior, later[piece].unsqueeze(1))
+            ends = {name: x[piece].unsqueeze(1) for name, x in _states.entries(later).items()}
+            table = self.log_weights + self._score(self.parts, ends)
+            for mass in self.masses.values():
+                differs = (mass != take(mass, ancestor[piece]).unsqueeze(1)).any(-1)
+                table = torch.where(differs, -math.inf, table)
             drawn = draw_from_rows(table.reshape(*table.shape[:2], -1))
             index[piece], log_total[piece] = (part.view(index[piece].shape) for part in drawn)
         return index, log_total
 
-    def metropolis(self, later: Tensor, index: Tensor, num_moves: int) -> tuple[Tensor, Tensor]:
-        current, weights = self._fit(index, later), self.log_weights.exp()
+    def metropolis(self, later: State, ancestor: Tensor, num_moves: int) -> tuple[Tensor, Tensor]:
+        """As `exact`."""
+
+        def fit_of(index: Tensor) -> Tensor:
+            parts = self._transition(_take(self.parents, index))
+            fit = self._score(parts, _states.entries(later)).expand(index.shape)
+            for mass in self.masses.values():
+                fit = fit.masked_fill(
+                    (take(mass, index) != take(mass, ancestor)).any(-1), -math.inf
+                )
+            return fit
+
+        index, current, weights = ancestor, fit_of(ancestor), self.log_weights.exp()
         for _ in range(num_moves):
-            proposed = draw_multinomial(weights, len(later))
-            fit = self._fit(proposed, later)
+            proposed = draw_multinomial(weights, len(ancestor))
+            fit = fit_of(proposed)
             accepted = (current < fit - _seeds.uniform_like(fit).log()) | ~(fit < math.inf)
             index, current = proposed.where(accepted, index), fit.where(accepted, current)
         return index, current
 
-    def _fit(self, index: Tensor, later: Tensor) -> Tensor:
-        return _score(self.laws.prior(take(self.parents, index), self.step).parts[""], later)
+    def leads_to(self, later: State, ancestor: Tensor) -> Tensor:
+        """Whether each state lies on its ancestor's point masses, but for rounding."""
+        close = torch.ones_like(ancestor, dtype=torch.bool)
+        for name, masses in self.masses.items():
+            mass, found = take(masses, ancestor), _states.entries(later)[name].double()
+            gap, law = mass - found, _noise.unwrapped(self.parts[name])
+            gap = law._wrap_(gap) if isinstance(law, AngleNormal) else gap
+            close &= (mass.isinf() | (gap.abs() <= 1e-4 * (1 + found.abs().amax(0)))).all(-1)
+        return close
+
+    def _transition(self, parents: State) -> dict[str, Any]:
+        prior = self.laws.prior(parents, self.step)
+        if prior.simulated:
+            raise _no_density("makes random draws of its own, and so gives none")
+        return prior.parts
+
+    def _score(self, parts: dict[str, Any], later: dict[str, Tensor]) -> Tensor:
+        total = self.log_weights.new_zeros(())
+        for name, part in parts.items():
+            if isinstance(part, Distribution):
+                law = _without_point_masses(part) if name in self.masses else part
+                try:
+                    total = total + _densities.log_density(law, later[name])
+                except NotImplementedError as error:
+                    raise _no_density("returns a law with no `log_prob`") from error
+        return total
 
 
-def _score(prior: torch.distributions.Distribution, later: Tensor) -> Tensor:
-    try:
-        return _densities.log_density(prior, later)
-    except NotImplementedError as error:
-        raise _no_density() from error
+def _point_masses(part: Any) -> Tensor | None:
+    if isinstance(part, Tensor):
+        return torch.atleast_1d(part.long() if part.dtype == torch.bool else part)
+    law = _noise.unwrapped(part)
+    is_normal = _noise.behaves_as(law, Normal) or type(law) is AngleNormal
+    if not is_normal or _gaussian.unbroadcast(law.scale).all():
+        return None
+    return torch.atleast_1d(law.loc.where(law.scale == 0, math.inf))
 
 
-def _no_density() -> ValueError:
+def _without_point_masses(part: Distribution) -> Distribution:
+    """Any scale serves in place of zero, since the parents that remain agree there."""
+    law = copy.copy(_noise.unwrapped(part))
+    law.scale = law.scale.masked_fill(law.scale == 0, 1)
+    return law
+
+
+def _no_density(problem: str) -> ValueError:
     return ValueError(
-        "`transition` has no finite density at the filter's own particles, as happens when part "
-        'of the state moves without noise. Use method="ancestors", which needs none.'
+        f"Backward sampling needs a density, but `transition` {problem}. "
+        'Use method="ancestors", which needs none.'
     )

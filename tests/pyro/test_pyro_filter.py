@@ -65,12 +65,13 @@ def test_agrees_with_gaussian_hmm(resampler, guide):
 
 @over(LAYERS)
 def test_steps_run_once_and_fields_stay_aligned(resampler):
-    calls = []
+    calls, sizes = [], []
 
     def model(state, y):
         calls.append("model")
         before = state.get("x")
         walk(state, y)
+        sizes.append(len(state["x"]))
         state.update({("twice", 0): 2 * state["x"][:, None].expand(-1, 3)})
         state[len(calls)] = state["x"] if before is None else state["x"] - before
 
@@ -79,6 +80,7 @@ def test_steps_run_once_and_fields_stay_aligned(resampler):
     state = smc.state
     assert state._log_weights.shape == state["x"].shape == (20,)
     assert 1 <= smc.ess <= 20 and 1 <= smc.distinct <= 20
+    assert smc.draws.shape == () and smc.draws == sizes[-1]
     torch.testing.assert_close(state["twice", 0][:, 1], 2 * state["x"])
     torch.testing.assert_close(state[2] + state[4] + state[6], state["x"])
 
@@ -311,3 +313,35 @@ def test_epidemiology_heuristic(resampler, monkeypatch):
     assert guess["auxiliary"].shape == (2, 8)
     infections = -guess["S"].diff(prepend=torch.tensor([99.0]))
     assert (infections >= data).all()
+
+
+@pytest.mark.parametrize("mask", [None, torch.tensor(True)])
+def test_a_guide_that_is_a_flow_with_no_inverse(mask):
+    flow = dist.transforms.planar(2)
+
+    def guide(state, y):
+        base = dist.Normal(torch.zeros(2), 1.5).to_event(1)
+        positive = dist.transforms.ExpTransform(cache_size=1)
+        with poutine.mask(mask=True if mask is None else mask):
+            pyro.sample("x", dist.TransformedDistribution(base, [flow, positive]))
+
+    model = sample("x", dist.LogNormal(torch.zeros(2), 1.0).to_event(1))
+    assert_mean(likelihoods(model, guide, y=[0.0]).exp(), 1.0)
+
+
+def test_a_subclassed_law_draws_in_its_own_way():
+    class Shifted(dist.MultivariateNormal):
+        def __call__(self, *args):
+            return super().__call__(*args) + 5
+
+    law = Shifted(torch.zeros(2), torch.eye(2))
+    assert_mean(run(lambda state, y: state.update(x=pyro.sample("x", law))).state["x"], 5.0)
+
+
+@pytest.mark.parametrize(
+    "hook", ["_update_weights", "_maybe_importance_resample", "_importance_resample"]
+)
+def test_pyros_private_hooks_are_refused(hook):
+    with pytest.raises(TypeError, match=f"`{hook}`.*resampler="):
+        run(walk, kind=type("Mine", (SMCFilter,), {hook: lambda *_: None}))
+    assert run(walk, kind=type("Both", (SMCFilter, pyro.infer.SMCFilter), {})).t == 1

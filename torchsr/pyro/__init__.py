@@ -4,5 +4,7 @@ from pyro.infer.smcfilter import SMCFailed
 
 from torchsr.pyro._filter import SMCFilter
 from torchsr.pyro._hmm import ParticleHMM
+from torchsr.pyro._pmmh import PMMH
+from torchsr.pyro._smc import SMC
 
-__all__ = ["ParticleHMM", "SMCFailed", "SMCFilter"]
+__all__ = ["PMMH", "SMC", "ParticleHMM", "SMCFailed", "SMCFilter"]

@@ -7,20 +7,20 @@ from typing import Any
 
 import pyro
 import pyro.distributions
-import torch
+import pyro.infer
 from pyro import poutine
-from pyro.infer.smcfilter import SMCFailed
 from pyro.nn import PyroModule, pyro_method
 from torch import Tensor, nn
 
 from torchsr._core import _checks, _runtime
 from torchsr._step import _faults
+from torchsr.pyro import _population
+from torchsr.pyro._population import Fields
 from torchsr.pyro._sites import Recording, Weighing
 from torchsr.pyro._state import State
-from torchsr.resampling import ResampleMove, Resampler, SystematicResampler, TransportResampler
-from torchsr.resampling._transport import refuse_to_blend
+from torchsr.resampling import SystematicResampler
 
-Fields = dict[Hashable, Tensor]
+_PYRO_HOOKS = ("_update_weights", "_maybe_importance_resample", "_importance_resample")
 
 
 class SMCFilter:
@@ -42,11 +42,12 @@ class SMCFilter:
         state: a dict of tensors `[N, ...]`, whose `_log_weights` `[N]` are normalised.
         t: the index of the last step, which is 0 for `init`.
         log_likelihood: a differentiable scalar, of all observations so far.
-        ess, distinct: scalars for the last step, as in `FilterState`.
+        ess, distinct, draws: scalars for the last step, as in `FilterState`.
     """
 
     ess: Tensor
     distinct: Tensor
+    draws: Tensor
     log_likelihood: Tensor
 
     def __init__(
@@ -62,27 +63,27 @@ class SMCFilter:
         self.num_particles = _checks.integer("num_particles", num_particles, minimum=1)
         self.max_plate_nesting = _checks.integer("max_plate_nesting", max_plate_nesting, minimum=0)
         self.resampler = SystematicResampler(ess_threshold) if resampler is None else resampler
-        _checks.instance("resampler", self.resampler, nn.Module)
+        _population.check_layer(self.resampler, self.num_particles)
+        for role, program in (("model", model), ("guide", guide)):
+            if callable(program) and not (hasattr(program, "init") or hasattr(program, "step")):
+                raise TypeError(
+                    f"SMCFilter needs a {role} with the methods `init` and `step`. For a plain "
+                    "Pyro function, use torchsr.pyro.SMC."
+                )
+        self._refuse_pyro_hooks()
         if ess_threshold not in (0.5, getattr(self.resampler, "ess_threshold", None)):
             warnings.warn("ess_threshold is ignored: set it on the resampler.", stacklevel=2)
-        if isinstance(resampler, ResampleMove) and resampler.k:
-            raise _second_propagation(resampler)
-        if isinstance(resampler, Resampler):
-            resampler._check_size((self.num_particles,))
         self.state = State(self.num_particles)
         self.t = -1
         self._plates: dict[int, Any] = {}
 
     def init(self, *args: Any, **kwargs: Any) -> None:
         """Start afresh with `guide.init` and `model.init`, which get these arguments."""
+        self._refuse_pyro_hooks()
         # What the user put into a new filter's state stays, as it does in Pyro.
         fields = dict(self.state) if self.t < 0 else {}
         given = [*fields.values(), *args, *kwargs.values()]
-        if isinstance(self.model, nn.Module):
-            given += [*self.model.parameters(), *self.model.buffers()]
-        device = next((item.device for item in given if isinstance(item, Tensor)), None)
-        # The model's dtype is not known until it has run.
-        equal = torch.zeros(self.num_particles, dtype=torch.float64, device=device).log_softmax(0)
+        equal = _population.first_log_weights(self.num_particles, self.model, given)
         self._advance("init", 0, fields, equal, args, kwargs)
 
     def step(self, *args: Any, **kwargs: Any) -> None:
@@ -103,54 +104,34 @@ class SMCFilter:
         self, method: str, t: int, fields: Fields, log_weights: Tensor, args: Any, kwargs: Any
     ) -> None:
         self.state._check()
-        before, size = dict(self.state), self.num_particles
-        blends = isinstance(self.resampler, TransportResampler)
-        numbers: list[Tensor] = []
-        dtypes: list[torch.dtype] = []
+        before = dict(self.state)
 
-        # The layer handles row numbers in the particles' place, so all fields stay aligned.
-        def propagate(parents: Tensor, copies: int) -> tuple[Tensor, Tensor]:
-            if numbers:
-                raise _second_propagation(self.resampler)
-            count = copies * len(parents)
-            parents = parents.repeat(copies, 1) if copies > 1 else parents
-            self.state._replace(
-                _unpack(parents, fields) if blends else _rows(fields, parents), count
-            )
+        def extend(parents: Fields, count: int) -> tuple[Fields, Tensor | None]:
+            self.state._replace(parents, count)
             log_increments = self._weigh(method, t, args, kwargs)
-            if log_increments is None:
-                log_increments = log_weights.new_zeros(())
-            else:
-                dtypes.append(log_increments.dtype)
-            numbers.append(torch.arange(count, device=log_weights.device).view(copies, -1, 1))
-            return numbers[0], log_increments.expand(count).reshape(copies, -1)
+            return dict(self.state), log_increments
 
         try:
-            out = self.resampler(self._parents(fields, log_weights, blends), log_weights, propagate)
-            if not out.log_likelihood.item() > -math.inf:
-                raise SMCFailed(f"Failed to find feasible hypothesis at step {t}.")
+            new = _population.advance(self.resampler, fields, log_weights, extend, t)
         except BaseException:
-            self.state._replace(before, size)
+            self.state._replace(before, self.num_particles)
             raise
-        if out.particles.data_ptr() != numbers[0].data_ptr() or self.state._num_particles != size:
-            self.state._replace(_rows(self.state, out.particles), size)
-        dtypes += [value.dtype for value in self.state.values()] + [log_weights.dtype] * (t > 0)
-        dtype = torch.float64 if torch.float64 in dtypes else torch.float32
-        self._exact_total: Tensor = out.log_likelihood.double() + (self._exact_total if t else 0)
-        self.state._log_weights = out.log_weights.to(dtype)
-        self.t, self.log_likelihood = t, self._exact_total.to(dtype)
-        self.ess, self.distinct = out.ess.to(dtype), out.distinct
+        self.state._replace(new.fields, self.num_particles)
+        self.state._log_weights = new.log_weights
+        self._exact_total: Tensor = new.log_increment + (self._exact_total if t else 0)
+        self.t, self.log_likelihood = t, self._exact_total.to(new.log_weights.dtype)
+        self.ess, self.distinct, self.draws = new.ess, new.distinct, new.draws
 
-    def _parents(self, fields: Fields, log_weights: Tensor, blends: bool) -> Tensor:
-        """What the layer sees: row numbers, or the values themselves if it blends them."""
-        size = self.num_particles
-        if not fields:
-            return log_weights.new_empty((size, 0))
-        if not blends:
-            return torch.arange(size, device=log_weights.device).unsqueeze(1)
-        for value in fields.values():
-            refuse_to_blend(self.resampler, not value.is_floating_point())
-        return torch.cat([x.reshape(size, -1) for x in fields.values()], 1).to(log_weights.dtype)
+    def _refuse_pyro_hooks(self) -> None:
+        for name in _PYRO_HOOKS:
+            hook = getattr(self, name, None)
+            stock = getattr(pyro.infer.SMCFilter, name, None)
+            if hook is not None and getattr(hook, "__func__", hook) is not stock:
+                raise TypeError(
+                    f"{type(self).__name__} defines `{name}`, a private hook of Pyro's filter "
+                    "that this one never calls: here a layer weighs and resamples. Pass "
+                    "resampler=, with a subclass of torchsr.Resampler for a scheme of your own."
+                )
 
     def _weigh(self, method: str, t: int, args: Any, kwargs: Any) -> Tensor | None:
         """Run the guide and the model on the candidates in `state`."""
@@ -193,20 +174,3 @@ def _call(owner: Any, method: str, state: State, args: Any, kwargs: Any) -> None
 
 def _has_nan(value: Tensor) -> bool:
     return value.is_floating_point() and value.numel() > 0 and math.isnan(value.max().item())
-
-
-def _rows(fields: Fields, numbers: Tensor) -> Fields:
-    return {key: value.index_select(0, numbers[:, 0]) for key, value in fields.items()}
-
-
-def _unpack(packed: Tensor, like: Fields) -> Fields:
-    sizes = [value[0].numel() for value in like.values()]
-    parts = zip(like.items(), packed.split(sizes, 1), strict=False)
-    return {key: part.reshape(-1, *x.shape[1:]).to(x.dtype, copy=True) for (key, x), part in parts}
-
-
-def _second_propagation(resampler: nn.Module) -> ValueError:
-    return ValueError(
-        f"{type(resampler).__name__} needs a second propagation in each step, but a Pyro model's "
-        "`step` can run only once. Use SemiIndependentResampler, or torchsr.ParticleFilter."
-    )

@@ -4,17 +4,22 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+import pyro.distributions
 import torch
-from pyro.distributions.util import is_validation_enabled
+from pyro.distributions.util import is_validation_enabled, scale_and_mask
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor, nn
 from torch.distributions import Distribution, MultivariateNormal
 
+from torchsr._core import _derivatives
 from torchsr._core._weights import score_term, with_axes
 from torchsr._scoring import _densities, _gaussian
 from torchsr._step import _faults, _shapes
 from torchsr.resampling._transport import refuse_to_blend
+
+# Exact types: a subclass may draw in a way of its own.
+_MULTIVARIATE_NORMALS = (MultivariateNormal, pyro.distributions.MultivariateNormal)
 
 
 class Recording(Messenger):
@@ -25,7 +30,7 @@ class Recording(Messenger):
         self.sites: dict[str, Any] = {}
 
     def _pyro_sample(self, site: Any) -> None:
-        _draw_quickly(site)
+        draw_quickly(site)
 
     def _pyro_post_sample(self, site: Any) -> None:
         if site["name"] in self.sites and not site_is_subsample(site):
@@ -34,12 +39,15 @@ class Recording(Messenger):
 
 
 class Weighing(Messenger):
-    """Replays the guide's draws in the model, and sums each candidate's log of f · g / q."""
+    """Replays the guide's draws in the model, and sums each candidate's log of f · g / q.
+
+    `method` is what errors call the code that runs, or None if the model is one function.
+    """
 
     def __init__(
         self,
         guide_sites: dict[str, Any],
-        method: str,
+        method: str | None,
         t: int,
         max_plate_nesting: int,
         layer: nn.Module,
@@ -55,17 +63,14 @@ class Weighing(Messenger):
         if site["is_observed"]:
             return
         if site["name"] not in self._unused:
-            _draw_quickly(site)
+            draw_quickly(site)
             return
         proposed = self._unused.pop(site["name"])
         value = proposed["value"]
         site["value"], site["done"], site["infer"] = value, True, {**site["infer"], "guided": True}
         if site_is_subsample(site):
             return
-        log_q = self._log_prob("guide", proposed, value)
-        self._guide_terms.append(-self._total(proposed, _scaled(proposed, log_q)))
-        if not proposed["fn"].has_rsample and torch.is_grad_enabled():
-            self._untrainable.append(self._total(proposed, proposed["fn"].log_prob(value)))
+        self.weigh_proposal(proposed)
         log_p = self._log_prob("model", site, value)
         self._model_terms.append(self._total(site, _scaled(site, log_p)))
         if log_p.numel() and log_p.min().item() == -math.inf:
@@ -73,9 +78,18 @@ class Weighing(Messenger):
             impossible = with_axes(log_p == -math.inf, site["fn"].event_dim)
             site["value"] = torch.where(impossible, site["fn"].sample().to(value.dtype), value)
 
+    def weigh_proposal(self, site: Any) -> None:
+        """Divide by the density of one of the guide's sites."""
+        log_q = self._log_prob("guide", site, site["value"])
+        self._guide_terms.append(-self._total(site, _scaled(site, log_q)))
+        if not site["fn"].has_rsample and _derivatives.possible():
+            masked = site["mask"] is not None or _unmasked(site["fn"]) is not site["fn"]
+            chance = _unmasked(site["fn"]).log_prob(site["value"]) if masked else log_q
+            self._untrainable.append(self._total(site, chance))
+
     def _pyro_post_sample(self, site: Any) -> None:
         law, value = site["fn"], site["value"]
-        if _has_no_weight(site):
+        if has_no_weight(site):
             return
         if site["is_observed"]:
             log_p = self._log_prob("model", site, value)
@@ -84,13 +98,14 @@ class Weighing(Messenger):
         refuse_to_blend(self._layer, isinstance(law, Distribution) and _densities.is_discrete(law))
         if not site["infer"].get("guided"):
             self._check("model", site)
-            if not law.has_rsample and torch.is_grad_enabled():
-                self._model_terms.append(score_term(self._total(site, law.log_prob(value))))
+            if not law.has_rsample and _derivatives.possible():
+                chance = _unmasked(law).log_prob(value)
+                self._model_terms.append(score_term(self._total(site, chance)))
 
     def log_increments(self, parents: Iterable[Tensor]) -> Tensor | None:
         """The sum over all sites, `[M]`; None if no site has a weight."""
         for name, site in self._unused.items():
-            if not _has_no_weight(site):
+            if not has_no_weight(site):
                 raise ValueError(
                     f"The guide's `{self._method}` has a site {name!r} at step {self._t}, which "
                     "is no latent site of the model. Remove it, or hide it with poutine.block."
@@ -104,7 +119,8 @@ class Weighing(Messenger):
         return total
 
     def _source(self, role: str, site: Any) -> str:
-        return f"Site {site['name']!r} of the {role}'s `{self._method}`"
+        owner = f"{role}'s `{self._method}`" if self._method else role
+        return f"Site {site['name']!r} of the {owner}"
 
     def _check(self, role: str, site: Any, hidden: Tensor | None = None) -> None:
         if is_validation_enabled() and isinstance(site["fn"], Distribution):
@@ -120,7 +136,11 @@ class Weighing(Messenger):
             return log_p if site["mask"] is None else log_p * site["mask"]
         hidden = self._hidden(site, value)
         self._check(role, site, hidden)
-        log_p = _densities.log_prob(law, value, hidden)
+        if role == "guide" and type(law) not in _MULTIVARIATE_NORMALS:
+            # Its own draw is in its support, and a flow can invert only that very tensor.
+            log_p = scale_and_mask(law.log_prob(value), mask=site["mask"])
+        else:
+            log_p = _densities.log_prob(law, value, hidden)
         _faults.check_log_density(self._source(role, site), self._t, log_p)
         return log_p
 
@@ -154,13 +174,20 @@ class Weighing(Messenger):
         return log_p.flatten(1).sum(1) if self._nesting else log_p
 
 
-def _draw_quickly(site: Any) -> None:
+def draw_quickly(site: Any) -> None:
     """Spare a `MultivariateNormal` torch's product of one small matrix for each candidate."""
     law = site["fn"]
     if site["value"] is not None or site["args"] or site["kwargs"]:
         return
-    if isinstance(law, MultivariateNormal) and _gaussian.is_gaussian(law) and law.has_rsample:
+    if type(law) in _MULTIVARIATE_NORMALS and law.has_rsample:
         site["value"], site["done"] = _gaussian.draw(law, law.loc.shape)[0].contiguous(), True
+
+
+def _unmasked(law: Any) -> Any:
+    """The law that a draw really follows, whatever a mask makes of its density."""
+    while isinstance(law, pyro.distributions.MaskedDistribution):
+        law = law.base_dist
+    return law
 
 
 def _scaled(site: Any, log_p: Tensor) -> Tensor:
@@ -168,6 +195,6 @@ def _scaled(site: Any, log_p: Tensor) -> Tensor:
     return log_p * scale if isinstance(scale, Tensor) or scale != 1 else log_p
 
 
-def _has_no_weight(site: Any) -> bool:
+def has_no_weight(site: Any) -> bool:
     """Whether this is a plate's subsample or a `pyro.deterministic`."""
     return site_is_subsample(site) or bool(site["infer"].get("_deterministic"))

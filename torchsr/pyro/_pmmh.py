@@ -1,0 +1,161 @@
+"""Particle marginal Metropolis-Hastings, as a kernel for Pyro's MCMC."""
+
+import math
+import statistics
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
+from torch import Tensor
+
+from torchsr._core import _checks, _seeds
+from torchsr.pyro._posterior import Posterior
+from torchsr.pyro._random_walk import RandomWalk
+
+# During warm-up, this many rejections in a row make the current estimate suspect of being lucky.
+_PATIENCE = 10
+_NOISE_RUNS = 30
+# A chain does best with a standard deviation of 1 to 1.8 (Sherlock et al., 2015).
+_STICKY = 2.0
+
+
+class PMMH(MCMCKernel):
+    """Metropolis-Hastings on an estimated likelihood (Andrieu, Doucet and Holenstein, 2010).
+
+    The chain keeps the current point's estimate, so it targets the exact posterior whenever that
+    estimate is unbiased. It is a random walk in unconstrained space, whose covariance is learned
+    during warm-up and then frozen. No autograd graph is built.
+
+    Args:
+        model: a Pyro function with continuous latent sites. It observes a `ParticleHMM`, or gives
+            a filter's log-likelihood to `pyro.factor`.
+        init_strategy: one of Pyro's, such as `init_to_value(values=...)`. By default the chain
+            starts at the best of a few points from the prior and from around zero.
+
+    Attributes:
+        log_likelihood_sd: the estimate's standard deviation, measured as warm-up ends.
+        transforms: for each latent site, the map to unconstrained space.
+    """
+
+    def __init__(
+        self, model: Callable[..., Any], *, init_strategy: Callable[..., Any] | None = None
+    ) -> None:
+        if not callable(model):
+            raise TypeError(f"model must be a Pyro function, not {type(model).__name__}.")
+        _checks.function("init_strategy", init_strategy)
+        self.model, self.init_strategy = model, init_strategy
+        self.transforms: dict[str, Any] | None = None
+        self.log_likelihood_sd = math.nan
+        self._start: dict[str, Tensor] | None = None
+
+    @property
+    def initial_params(self) -> dict[str, Tensor] | None:
+        """The chain's first point, in unconstrained space."""
+        return self._start
+
+    @initial_params.setter
+    def initial_params(self, params: dict[str, Tensor]) -> None:
+        self._start = params
+
+    @property
+    def proposal_covariance(self) -> Tensor:
+        """`[D, D]`, over the unconstrained sites, flattened in the order of their names."""
+        return self._walk.factor @ self._walk.factor.T
+
+    @torch.no_grad()
+    def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
+        self._posterior = posterior = Posterior(self.model, args, kwargs, self.init_strategy)
+        self.transforms = posterior.transforms
+        self._point, self._log_density = posterior.start(self._start)
+        self._start = self._params = posterior.split(self._point)
+        self._walk = RandomWalk(self._point, posterior.spread, warmup_steps)
+        self._warmup_steps, self._t = warmup_steps, 0
+        self._accepted = self._rejected_in_a_row = 0
+        self.log_likelihood_sd = math.nan
+
+    def cleanup(self) -> None:
+        # The next chain finds a start of its own.
+        self._start = None
+
+    @torch.no_grad()
+    def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
+        posterior = self._posterior
+        if params is not self._params and not self._is_current(params):
+            self._point, self._log_density = posterior.start(params)
+            self._params = params
+        if self._t == self._warmup_steps:
+            self._measure_noise()
+            self._accepted, posterior.failures = 0, 0
+        proposal = self._walk.propose(self._point)
+        proposed = posterior.split(proposal)
+        log_density = posterior.log_density(proposed)
+        chance = math.exp(min(log_density - self._log_density, 0.0))
+        accepted = _seeds.uniform((), proposal.dtype, proposal.device).item() < chance
+        if accepted:
+            self._point, self._params, self._log_density = proposal, proposed, log_density
+        self._accepted += accepted
+        self._t += 1
+        if self._t <= self._warmup_steps:
+            self._warm_up(chance, accepted)
+        return self._params
+
+    def logging(self) -> dict[str, str]:
+        shown = {"acc. rate": f"{self._acceptance_rate():.3f}"}
+        if self._t > self._warmup_steps:
+            shown["log-lik. sd"] = f"{self.log_likelihood_sd:.2f}"
+        return shown
+
+    def diagnostics(self) -> dict[str, Any]:
+        if failures := self._posterior.failures:
+            warnings.warn(
+                f"The model raised an error at {failures} proposals after warm-up, and the "
+                "posterior leaves such points out. If they are not invalid parameters, mend the "
+                f"model. The last error: {self._posterior.last_error}",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return {
+            "acceptance rate": self._acceptance_rate(),
+            "log-likelihood sd": self.log_likelihood_sd,
+            # A random walk has none, but ArviZ asks every kernel for them.
+            "divergences": [],
+        }
+
+    def _is_current(self, params: dict[str, Tensor]) -> bool:
+        return all(torch.equal(params[name], value) for name, value in self._params.items())
+
+    def _acceptance_rate(self) -> float:
+        steps = self._t - self._warmup_steps if self._t > self._warmup_steps else self._t
+        return self._accepted / max(steps, 1)
+
+    def _warm_up(self, chance: float, accepted: bool) -> None:
+        self._walk.learn(self._point, chance)
+        self._rejected_in_a_row = 0 if accepted else self._rejected_in_a_row + 1
+        if self._rejected_in_a_row == _PATIENCE:
+            # Far from the mode the estimate is so noisy that one lucky draw would stop the chain.
+            again = self._posterior.log_density(self._params)
+            self._log_density = again if again > -math.inf else self._log_density
+            self._rejected_in_a_row = 0
+
+    def _measure_noise(self) -> None:
+        posterior = self._posterior
+        for point in (self._walk.centre(), self._point):
+            runs = [posterior.log_density(posterior.split(point)) for _ in range(_NOISE_RUNS)]
+            if finite := [run for run in runs if run > -math.inf]:
+                break
+        variance = statistics.variance(finite) if len(finite) > 1 else 0.0
+        # Runs that collapse add the relative variance of that coin.
+        variance += len(runs) / max(len(finite), 1) - 1
+        self.log_likelihood_sd = math.sqrt(variance)
+        if self.log_likelihood_sd <= _STICKY:
+            return
+        advice = f"{math.ceil(variance)} times as many particles"
+        if size := posterior.num_particles:
+            advice = f"N = {int(float(f'{size * variance:.2g}'))} particles in place of {size}"
+        warnings.warn(
+            f"The log-likelihood estimate has a standard deviation of {self.log_likelihood_sd:.1f}"
+            f", so the chain will stick. To bring it near 1, use about {advice}.",
+            stacklevel=2,
+        )

@@ -1,0 +1,155 @@
+"""Sequential Monte Carlo for a Pyro model that is a plain function."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.utils import _pytree
+
+from torchsr._core import _checks, _seeds
+from torchsr.pyro import _population, _survey
+from torchsr.pyro._population import Fields
+from torchsr.pyro._program import PARTICLES, Program
+from torchsr.pyro._sites import Weighing
+from torchsr.pyro._survey import Stage
+from torchsr.resampling import SystematicResampler
+
+
+class SMC:
+    """A particle filter for any Pyro function that can take a batch axis (Wood et al., 2014).
+
+    A step ends after each run of observed sites or factors. It replays the function from the top
+    with the parents' values, so local variables need no care. No site is scored twice, but T steps
+    cost T²/2 steps of the function's own code: for long series use `SMCFilter`.
+
+    Args:
+        model: sees its latent sites with an axis of candidates to the left of its plates.
+        num_particles: N.
+        guide: takes the model's arguments, and proposes some of the latent sites.
+        resampler: any layer that propagates once a step; `SystematicResampler()` by default.
+        max_plate_nesting: the most `pyro.plate`s that are nested in the model.
+
+    Attributes:
+        log_likelihood: a differentiable scalar, set by `run` as the others are.
+        running_log_likelihood, ess, distinct, draws: `[steps]`, as in `FilterResult`.
+    """
+
+    log_likelihood: Tensor
+    running_log_likelihood: Tensor
+    ess: Tensor
+    distinct: Tensor
+    draws: Tensor
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        num_particles: int,
+        guide: Callable[..., Any] | None = None,
+        resampler: nn.Module | None = None,
+        max_plate_nesting: int = 0,
+    ) -> None:
+        for role, program in (("model", model), ("guide", guide)):
+            runs = callable(program) and getattr(type(program), "forward", 0) != nn.Module.forward
+            if not runs and hasattr(program, "init") and hasattr(program, "step"):
+                raise TypeError(
+                    f"SMC needs a {role} that is a function. For one with the methods `init` and "
+                    "`step`, use torchsr.pyro.SMCFilter."
+                )
+            _checks.function(role, program)
+        if model is None:
+            raise TypeError("model must be a function or a module, not None.")
+        self.model, self.guide = model, guide
+        self.num_particles = _checks.integer("num_particles", num_particles, minimum=1)
+        self.max_plate_nesting = _checks.integer("max_plate_nesting", max_plate_nesting, minimum=0)
+        self.resampler = SystematicResampler() if resampler is None else resampler
+        _population.check_layer(self.resampler, self.num_particles)
+        self._paths: dict[str, Tensor] | None = None
+
+    def run(self, *args: Any, **kwargs: Any) -> Self:
+        """Filter afresh, passing these arguments to the model and the guide.
+
+        Raises `SMCFailed` if at some step no candidate is possible.
+        """
+        self._paths = None
+        model = Program("model", self.model, args, kwargs, self.max_plate_nesting)
+        guide = None
+        if self.guide is not None:
+            guide = Program("guide", self.guide, args, kwargs, self.max_plate_nesting)
+            guide.subsamples = model.subsamples
+        stages = _survey.stages(model, guide)
+        given = _pytree.tree_leaves((args, kwargs))
+        log_weights = _population.first_log_weights(self.num_particles, self.model, given)
+        paths: Fields = {}
+        shapes: dict[str, torch.Size] = {}
+        summaries = []
+        for t in range(len(stages)):
+            extend = functools.partial(self._extend, model, guide, stages, t, shapes)
+            paths, log_weights, *summary = _population.advance(
+                self.resampler, paths, log_weights, extend, t
+            )
+            summaries.append(summary)
+        increments, ess, self.distinct, self.draws = map(torch.stack, zip(*summaries, strict=True))
+        self.running_log_likelihood = increments.cumsum(0).to(log_weights.dtype)
+        self.log_likelihood, self.ess = self.running_log_likelihood[-1], ess.to(log_weights.dtype)
+        self._log_weights = log_weights.detach()
+        self._paths = {
+            name: paths[name].detach().reshape(self.num_particles, *shape)
+            for name, shape in shapes.items()
+        }
+        return self
+
+    def get_samples(self, num_samples: int | None = None) -> dict[str, Tensor]:
+        """Equally weighted draws `[num_samples, ...]` of every latent site; N by default.
+
+        Each row is one particle's whole path, so the early sites have few distinct values.
+        """
+        if self._paths is None:
+            raise RuntimeError("Call `run` before `get_samples`.")
+        count = self.num_particles if num_samples is None else num_samples
+        count, device = _checks.integer("num_samples", count, minimum=1), self._log_weights.device
+        cumulative = self._log_weights.double().exp().cumsum(0)
+        # Systematic draws in a random order, so that any slice of them is a fair sample too.
+        points = _seeds.permutation(count, device) + 1 - _seeds.uniform([1], torch.float64, device)
+        rows = torch.searchsorted(cumulative, points / count * cumulative[-1])
+        return {name: values.index_select(0, rows) for name, values in self._paths.items()}
+
+    def _extend(
+        self,
+        model: Program,
+        guide: Program | None,
+        stages: list[Stage],
+        t: int,
+        shapes: dict[str, torch.Size],
+        parents: Fields,
+        count: int,
+    ) -> tuple[Fields, Tensor | None]:
+        """Draw and weigh step `t` of each candidate's path, and note the new sites' `shapes`."""
+        stage, earlier = stages[t], [name for stage in stages[:t] for name in stage.sites]
+        proposed = {}
+        if guide is not None and stage.guided:
+            proposed = guide.run(count, parents, until=stage.guided)
+        if missing := {*stage.guided, *stage.auxiliary} - proposed.keys():
+            raise _survey.changed_sites(min(missing))
+        guided = {name: proposed[name] for name in stage.guided}
+        weighing = Weighing(guided, None, t, self.max_plate_nesting, self.resampler)
+        for name in stage.auxiliary:
+            weighing.weigh_proposal(proposed[name])
+        past = {name: parents.get(name) for name in earlier}
+        sites = model.run(count, past, stage.sites if t + 1 < len(stages) else None, weighing)
+        if strays := sites.keys() ^ {*earlier, *stage.sites}:
+            raise _survey.changed_sites(min(strays))
+        drawn = [sites[name] for name in stage.sites if not sites[name]["is_observed"]]
+        shapes.update({site["name"]: self._own_shape(site) for site in drawn})
+        paths = parents | {site["name"]: site["value"] for site in drawn}
+        return paths, weighing.log_increments(parents.values())
+
+    def _own_shape(self, site: Any) -> torch.Size:
+        """A site's shape in a plain run: with no particle axis, and no padding for other plates."""
+        frames = [frame for frame in site["cond_indep_stack"] if frame.name != PARTICLES]
+        depth = max((-frame.dim for frame in frames if frame.vectorized), default=0)
+        shape = site["value"].shape[1:]
+        for _ in range(self.max_plate_nesting - depth):
+            shape = shape[1:] if shape[0] == 1 else shape
+        return shape

@@ -316,6 +316,6 @@ def test_forecasts_agree_with_gaussian_hmm(noise, batch):
     ours = Forecaster(Trend(noise), y, covariates[:5], num_steps=3, num_particles=4, log_every=0)
     exact = Forecaster(Trend(gaussian_noise), y, covariates[:5], guide=ours.guide, num_steps=0)
     first, second = (forecaster(y, covariates, 1000) for forecaster in (ours, exact))
-    assert first.shape == second.shape == (1000, *batch, 3, 1)
+    assert first.shape == second.shape == (1000, 1, *batch, 3, 1)
     assert_mean(first - second, 0.0)
     assert_mean((first - y[..., -1:, :]).square() - (second - y[..., -1:, :]).square(), 0.0)

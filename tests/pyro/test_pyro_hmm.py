@@ -313,8 +313,9 @@ def with_a_time_axis(scale, duration):
 @pytest.mark.parametrize("batch", [(), (2,)])
 def test_forecasts_agree_with_gaussian_hmm(noise, batch):
     y, covariates = torch.randn(*batch, 5, 1).cumsum(-2), torch.zeros(8, 0)
-    ours = Forecaster(Trend(noise), y, covariates[:5], num_steps=3, num_particles=4, log_every=0)
-    exact = Forecaster(Trend(gaussian_noise), y, covariates[:5], guide=ours.guide, num_steps=0)
+    options = {"data": y, "covariates": covariates[:5], "num_particles": 4, "log_every": 0}
+    ours = Forecaster(Trend(noise), num_steps=3, **options)
+    exact = Forecaster(Trend(gaussian_noise), guide=ours.guide, num_steps=0, **options)
     first, second = (forecaster(y, covariates, 1000) for forecaster in (ours, exact))
     assert first.shape == second.shape == (1000, 1, *batch, 3, 1)
     assert_mean(first - second, 0.0)

@@ -17,6 +17,7 @@ from torchsr._step import _shapes, _simulators
 from torchsr._step._context import Step
 from torchsr._step._inspection import Inspector, Scrutiny
 from torchsr._step._simulators import DirectDraws, NeedsCopies, Sampler
+from torchsr._step._singular import SingularCovariances
 
 
 class Prior(NamedTuple):
@@ -64,6 +65,7 @@ class Laws:
     ) -> None:
         self.model, self.dtype, self.device, self.batch_axes = model, dtype, device, batch_axes
         self._drawing_directly: set[str] = set()
+        self._follows_particles: dict[tuple[str, tuple[int, ...]], bool] = {}
 
     def step(
         self, t: int, inputs: Tensor | None, index: int, previous_y: Tensor | None = None
@@ -86,7 +88,7 @@ class Laws:
             sampler = self._sampler(method, x, step, inspector, shared=copies > 1)
             start = None if blind else sampler.watch_generator()
             with contextlib.suppress(NeedsCopies):
-                returned = self._ask(method, x, step, sampler)
+                returned = self._ask(method, x, step, sampler, start)
                 if not sampler.others_drew():
                     return self._checked(method, returned, x, step, sampler)
             assert start is not None
@@ -122,18 +124,34 @@ class Laws:
         leading = _states.first(x).shape[:-1]
         return Sampler(method, step.t, leading, self.batch_axes, inspector, self.device, shared)
 
-    def _ask(self, method: str, x: State, step: Step, sampler: Sampler) -> Any:
-        if method == "transition":
-            # A copy, since simulators like to update the state in place.
-            x = _states.each(Tensor.clone, x)
-            return call(method, step.t, self.model.transition, x, _with(sampler, step))
-        with _runtime.defaults(self.dtype, self.device):
-            return call(method, step.t, self.model.initial, _with(sampler, step))
+    def _ask(
+        self, method: str, x: State, step: Step, sampler: Sampler, start: _seeds.Position | None
+    ) -> Any:
+        """What the method returns. From `start`, it may be asked again with the same draws."""
+        try:
+            if method == "transition":
+                # A copy, since simulators like to update the state in place.
+                return call(method, step.t, self._run, sampler, step, _states.each(Tensor.clone, x))
+            with _runtime.defaults(self.dtype, self.device):
+                return call(method, step.t, self._run, sampler, step, None)
+        except torch.linalg.LinAlgError:
+            if start is None:
+                raise
+        sampler.restart(start)
+        with SingularCovariances():
+            return self._ask(method, x, step, sampler, None)
+
+    def _run(self, sampler: Sampler, step: Step, x: State | None) -> Any:
+        step = _with(sampler, step)
+        try:
+            return self.model.initial(step) if x is None else self.model.transition(x, step)
+        finally:
+            sampler.finish()
 
     def _checked(
         self, method: str, returned: Any, x: State, step: Step, sampler: Sampler, drew: bool = False
     ) -> Prior:
-        first, simulated = method == "initial", drew or bool(sampler.drawn)
+        first, simulated = method == "initial", drew or sampler.drew
         parents = {} if first else _states.entries(x)
         parts = _shapes.named_parts(method, step.t, returned, None if first else list(parents))
         leading = sampler.leading if simulated or not first else sampler.leading[1:]
@@ -146,7 +164,7 @@ class Laws:
             )
             size = _shapes.part_shape(source, step.t, part, leading, self.batch_axes, wanted)
             if isinstance(part, Tensor):
-                turning = next((found for draw, found in sampler.drawn if draw is part), ())
+                turning = sampler.headings.of(part) if sampler.headings else ()
             else:
                 turning = _angles.coordinates(part, size)
                 if _has_integers(x, step):
@@ -161,17 +179,38 @@ class Laws:
         sampler = self._sampler(method, x, step, inspector)
         start = _seeds.position(self.device)
         with DirectDraws(sampler) as draws:
-            returned = self._ask(method, x, step, sampler)
-        if draws.any:
+            returned = self._ask(method, x, step, sampler, start)
+        if draws.shapes:
             self._drawing_directly.add(method)
-        if draws.shared:
+        if draws.shared or self._fits_by_chance(method, x, step, draws.shapes):
             _seeds.take_back(start, self.device)
             prior = self._each_alone(method, x, step)
         else:
-            prior = self._checked(method, returned, x, step, sampler, draws.any)
+            prior = self._checked(method, returned, x, step, sampler, bool(draws.shapes))
         cause = f"`{method}` draws with `sample` or torch's random functions"
         prior.terms.extend(_simulators.missed_gradient(cause, draws.parameters))
         return prior
+
+    def _fits_by_chance(
+        self, method: str, x: State, step: Step, shapes: set[tuple[int, ...]]
+    ) -> bool:
+        """Whether a draw's size is fixed, and only happens to fit, as `randn(50)` does N = 50."""
+        leading, known = _states.first(x).shape[:-1], self._follows_particles
+        doubtful = {(method, shape) for shape in shapes if shape[:-1] != leading}
+        if doubtful - known.keys():
+            # A fixed size stays as it is for another number of particles.
+            count = 3 if leading[0] == 2 else 2
+            few = _states.each(lambda part: part[:1].expand(count, *part.shape[1:]), x)
+            sampler = self._sampler(method, few, step, Inspector(self.dtype, Scrutiny()))
+            start = _seeds.position(self.device)
+            with (
+                torch.no_grad(),
+                _seeds.replaying(start, self.device),
+                DirectDraws(sampler) as seen,
+            ):
+                self._ask(method, few, step, sampler, start)
+            known.update({key: key[1] not in seen.shapes for key in doubtful})
+        return not all(known[key] for key in doubtful)
 
     def _each_alone(self, method: str, x: State, step: Step) -> Prior:
         """Map the method over the candidates, so that even `torch.randn(2)` differs among them."""
@@ -185,7 +224,8 @@ class Laws:
 
             inspector = Inspector(self.dtype, Scrutiny())
             sampler = Sampler(method, step.t, alone, self.batch_axes, inspector, self.device)
-            returned = self._ask(method, parent, step, sampler)
+            sampler.alone = True
+            returned = self._ask(method, parent, step, sampler, None)
             found.append(prior := self._checked(method, returned, parent, step, sampler, True))
             state, terms = {}, [torch.zeros((), dtype=self.dtype, device=self.device), *prior.terms]
             for name, part in prior.parts.items():

@@ -14,6 +14,7 @@ from torchsr._core._modes import ThreadMode
 from torchsr._core._weights import score_term
 from torchsr._scoring import _angles, _densities
 from torchsr._step import _shapes
+from torchsr._step._headings import Headings
 from torchsr._step._inspection import Inspector
 
 
@@ -43,8 +44,10 @@ class Sampler:
     Attributes:
         leading: the candidates' shape, `[..., *batch]`.
         busy: whether it is drawing just now.
+        alone: whether the call is for one candidate, which needs no draws for other series.
         terms: what the draws add to the log-weights.
-        drawn: the draws, each with its coordinates that are angles.
+        drew: whether there were any.
+        headings: follows the angles from the first one drawn, until `finish`.
     """
 
     def __init__(
@@ -60,8 +63,8 @@ class Sampler:
         self._method, self._t, self.leading, self._batch_axes = method, t, leading, batch_axes
         self._inspector, self._device, self._shared = inspector, device, shared
         self.terms: list[Tensor] = []
-        self.drawn: list[tuple[Tensor, tuple[int, ...]]] = []
-        self.busy = False
+        self.headings: Headings | None = None
+        self.drew = self.busy = self.alone = False
         self._position: _seeds.Position | None = None
         self._moved = False
 
@@ -73,13 +76,31 @@ class Sampler:
         size = _shapes.law_shape("step.sample", self._t, law, self.leading, self._batch_axes, None)
         _shapes.real_parameters(self._method, self._t, law)
         self._moved, self.busy = self.others_drew(), True
-        values, terms = draw(self._method, law, (*self.leading, size), self._inspector)
+        shape = (*self.leading, size)
+        if self.alone:
+            own = _shapes.distribution(self._method, self._t, law)
+            shape = (*[1] * (len(shape) - len(own)), *own)
+        values, terms = draw(self._method, law, shape, self._inspector)
         self.busy = False
         if self._position is not None:
             self.watch_generator()
         self.terms += terms
-        self.drawn.append((values, _angles.coordinates(law, size)))
+        self.drew = True
+        if self._method != "observation" and (angles := _angles.coordinates(law, size)):
+            self.headings = self.headings or Headings().__enter__()
+            self.headings.mark(values, angles)
         return values
+
+    def finish(self) -> None:
+        if self.headings is not None:
+            self.headings.__exit__(None, None, None)
+
+    def restart(self, start: _seeds.Position) -> None:
+        """Take back the draws of a call that failed, so that the next makes the same."""
+        _seeds.take_back(start, self._device)
+        self.terms, self.headings, self._moved = [], None, False
+        if self._position is not None:
+            self.watch_generator()
 
     def watch_generator(self) -> _seeds.Position:
         self._position = _seeds.position(self._device)
@@ -96,24 +117,40 @@ class DirectDraws(ThreadMode):
     """Notes the draws that a method makes with torch's random functions.
 
     Attributes:
-        any: whether there were some.
+        shapes: their shapes.
         shared: whether one had too few numbers to give each candidate its own.
         parameters: the tensors that they were drawn from, where no gradient passes.
     """
 
     def __init__(self, sampler: Sampler) -> None:
         self._sampler, self._count = sampler, math.prod(sampler.leading)
-        self.any = self.shared = False
+        self.shapes: set[tuple[int, ...]] = set()
+        self.shared = False
         self.parameters: list[Tensor] = []
+        # What has been read since gradients were switched off, and whether anything was drawn.
+        self._read: list[Tensor] = []
+        self._sampling = False
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = op(*args, **(kwargs or {}))
-        if torch.Tag.nondeterministic_seeded in op.tags and not self._sampler.busy:
+        if self._sampler.busy:
+            return result
+        is_draw = torch.Tag.nondeterministic_seeded in op.tags
+        tensors = [arg for arg in args if isinstance(arg, Tensor)]
+        if is_draw:
             values = result if isinstance(result, Tensor) else result[0]
-            self.any = True
+            self.shapes.add(tuple(values.shape))
             self.shared |= values.numel() % self._count != 0
             if op.overloadpacket.__name__ in _NOT_REPARAMETERISED:
-                self.parameters += [arg for arg in args if isinstance(arg, Tensor)]
+                self.parameters += tensors
+        # Most laws' `sample` is their `rsample` under `no_grad`. An autograd Function, which does
+        # pass a gradient, switches off forward mode too.
+        if torch.is_grad_enabled() or not torch._C._is_fwd_grad_enabled():
+            self._read, self._sampling = [], False
+        else:
+            self._read += [tensor for tensor in tensors if tensor.requires_grad]
+            self._sampling |= is_draw
+            self.parameters += self._read if self._sampling else []
         return result
 
 

@@ -90,6 +90,30 @@ def test_a_subclass_may_override_one_method_and_use_the_inputs():
     torch.testing.assert_close(KalmanFilter(model)(y, u).log_likelihood, exact)
 
 
+def test_an_integer_counter_is_known():
+    table = torch.tensor([0.5, -1.0, 2.0])
+    counting = variant(
+        initial=lambda step: {"x": D.Normal(0.0, 1.0), "n": torch.tensor([0])},
+        transition=lambda x, s: {"x": D.Normal(x["x"] * table[x["n"]], 1.0), "n": x["n"] + 1},
+        observation=lambda x, step: D.Normal(x["x"], 1.0 + x["n"] % 2),
+    )
+    timed = variant(
+        transition=lambda x, step: D.Normal(x * table[step.t - 1], 1.0),
+        observation=lambda x, step: D.Normal(x, 1.0 + step.t % 2),
+    )
+    y = torch.randn(2, 4, 1)
+    found, expected = KalmanFilter(counting).smooth(y), KalmanFilter(timed).smooth(y)
+    torch.testing.assert_close(found.mean["x"], expected.mean)
+    assert found.mean["n"][1, :, 0].tolist() == [0, 1, 2, 3]
+
+
+def test_a_missing_coordinate_needs_no_valid_law():
+    padding = torch.tensor([1.0, math.nan])
+    model = variant(observation=lambda x, step: D.Normal(x * padding, padding))
+    total = KalmanFilter(model)([[1.0, None], [2.0, None]]).log_likelihood
+    assert total.item() == pytest.approx(M_LOG_LIKELIHOOD)
+
+
 def test_a_method_replaced_on_the_instance_is_heard():
     model = LinearGaussian(1, 1, 1, 1, 0, 1)
     model.observation = lambda x, step: D.Normal(x, 1.0 + step.t)

@@ -112,6 +112,11 @@ def test_what_cannot_be_proposed_is_named(make):
         ParticleFilter(negative, 5, proposal=make(1))(Y)
 
 
+def test_an_observation_without_noise_is_blamed_itself():
+    with pytest.raises(ValueError, match=r"`observation` gave .* singular covariance"):
+        ParticleFilter(LinearGaussian(1, 1, 1, 0, 0, 1), 5, proposal=LinearizedProposal())(Y)
+
+
 def test_an_observation_that_is_a_function():
     model = variant(observation=lambda x, step: lambda y: D.Normal(x, 1.0).log_prob(y).sum(-1))
     assert_unbiased(model, untrained(1), M_LOG_LIKELIHOOD, [1.0, 2.0])

@@ -97,18 +97,19 @@ _Steps = list[tuple[Affine, Affine]]
 def _read(laws: Laws, y: Tensor, inputs: Tensor | None) -> tuple[_Steps, Layout]:
     """Each step's motion and sensor, and the state's layout."""
     reader, steps, size = Reader(laws, y.shape[:-2]), [], y.shape[-1]
+    gone = y.isnan().unbind(-2)
     with _runtime.unvalidated:
         for t, gaps in enumerate(_data.gaps(y)):
             step = laws.step(t, inputs, t, y[..., t - 1, :] if t else None)
-            motion = reader.motion(step)
+            motion, missing = reader.motion(step), gone[t]
             if gaps.everything:
                 # As in the particle filters, `observation` is not asked about such a step.
                 widths = motion.offset.shape[-2], 1, 0
                 sensor = Affine(*(motion.offset.new_zeros(size, width) for width in widths))
             else:
-                sensor = reader.sensor(step, size)
+                sensor = reader.sensor(step, missing)
             if any(gaps):
-                sensor = _recursions.masked(sensor, y[..., t, :].isnan())
+                sensor = _recursions.masked(sensor, missing)
             steps.append((motion, sensor))
     return steps, reader.layout
 

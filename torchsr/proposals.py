@@ -40,6 +40,8 @@ class LinearizedProposal(nn.Module):
         both = torch.cat([jacobian @ factor, innovation.unsqueeze(-1)], -1)
         both = both.masked_fill(missing.unsqueeze(-1), 0).double()
         both = torch.linalg.solve_triangular(noise.double(), both, upper=False)
+        # Where there is no linearisation, follow the prior, and let the weights name any fault.
+        both = both.nan_to_num(0.0, 0.0, 0.0)
         sensor, surprise = both[..., :-1], both[..., -1]
         identity = torch.eye(mean.shape[-1], dtype=sensor.dtype, device=sensor.device)
         # Factorising in reverse order makes the inverse's factor lower-triangular.

@@ -6,7 +6,10 @@ neither. The verdict belongs to a tensor's memory, so it holds through views and
 """
 
 import contextlib
+import functools
+import sys
 from collections.abc import Iterator
+from types import MethodType
 from typing import Any
 
 import torch
@@ -61,6 +64,9 @@ class Affinity(ThreadMode):
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
+        if "torch._dynamo" in sys.modules:
+            # Inside a compiled network, the compiler would try to trace the handler itself.
+            vars(self)["__torch_dispatch__"] = MethodType(_untraced(), self)
         with _Exits(self), self:
             yield
 
@@ -122,6 +128,11 @@ class _Exits(TorchFunctionMode):
             leaving = tree_leaves([arg for arg in args if isinstance(arg, list | tuple)])
         self._affinity.read |= any(map(self._affinity.verdict, leaving))
         return func(*args, **(kwargs or {}))
+
+
+@functools.cache
+def _untraced() -> Any:
+    return torch.compiler.disable(Affinity.__torch_dispatch__)
 
 
 def _is_times_zero(op: Any, args: Any) -> bool:

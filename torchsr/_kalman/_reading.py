@@ -9,7 +9,7 @@ from torch.distributions import AffineTransform, Distribution, TransformedDistri
 
 from torchsr._core import _checks, _states, _values
 from torchsr._core._errors import ModelFault
-from torchsr._core._states import UNNAMED, Layout
+from torchsr._core._states import UNNAMED, Layout, State
 from torchsr._kalman._affinity import AFFINE, Affinity
 from torchsr._kalman._recursions import Affine
 from torchsr._scoring import _angles, _validity
@@ -36,6 +36,8 @@ class Reader:
         self._laws, self._batch = laws, batch
         self._use(Layout((UNNAMED,), (0,), (laws.dtype,)))
         self._known: dict[str, Affine] = {}
+        # Entries such as counters. They cannot depend on a Gaussian, so methods get their values.
+        self._integers: dict[str, Tensor] = {}
         model = laws.model
         # Its laws are known to be affine, and but for the inputs the same at every step.
         self._stock = type(model) is LinearGaussian and not vars(model).keys() & _METHODS
@@ -49,31 +51,50 @@ class Reader:
         points = points.view(size + 1, *[1] * len(self._batch), size)
         self.layout, self._points = layout, points.expand(size + 1, *self._batch, size)
 
+    def _state(self, points: Tensor) -> State:
+        entries = _states.entries(self.layout.split(points))
+        for name, values in self._integers.items():
+            entries[name] = values.expand(entries[name].shape)
+        return _states.each(Tensor.clone, _states.from_entries(entries))
+
     def motion(self, step: Step) -> Affine:
         """The state at `step` given the one before, of which the first state has none."""
+        parts: dict[str, Any] = {}
 
         def ask(x: Any) -> dict[str, Any]:
             prior = self._laws.prior(x, step)
             if prior.simulated:
                 raise _refusal(prior.method, step.t, _DRAWS)
+            parts.update(prior.parts)
             return prior.parts
 
-        return self._read("transition" if step.t else "initial", step, ask)
+        found = self._read("transition" if step.t else "initial", step, ask)
+        self._integers = {
+            name: part[0] if part.dim() == self._points.dim() else part
+            for name, part in parts.items()
+            if isinstance(part, Tensor) and not part.is_floating_point()
+        }
+        return found
 
-    def sensor(self, step: Step, size: int) -> Affine:
+    def sensor(self, step: Step, missing: Tensor) -> Affine:
+        """The observation given the state. Its `missing` coordinates need no valid law."""
+
         def ask(x: Any) -> dict[str, Any]:
-            return {UNNAMED: self._laws.observation(x, step, size)[0]}
+            return {UNNAMED: self._laws.observation(x, step, missing.shape[-1])[0]}
 
-        return self._read("observation", step, ask)
+        return self._read("observation", step, ask, missing)
 
-    def _read(self, method: str, step: Step, ask: _Ask) -> Affine:
+    def _read(self, method: str, step: Step, ask: _Ask, hidden: Tensor | None = None) -> Affine:
         if self._stock and (known := self._known.get(method)):
             if method == "observation" or step.inputs is None:
                 return known
             offset = self._laws.model.transition(self._points[0], step).loc
             return known._replace(offset=offset.double().unsqueeze(-1))
-        x = _states.each(Tensor.clone, self.layout.split(self._points))
-        gaussians = (_trusted if self._stock else _proven)(method, step.t, ask, x)
+        x, t = self._state(self._points), step.t
+        if self._stock:
+            gaussians = _gaussians(method, t, ask(x))
+        else:
+            gaussians = _proven(method, t, ask, x, hidden)
         means, factors = zip(*gaussians.values(), strict=True)
         leading = self._points.shape[:-1]
         at_points = torch.cat([mean.expand(*leading, -1).double() for mean in means], -1)
@@ -87,14 +108,14 @@ class Reader:
             sizes = tuple(mean.shape[-1] for mean in means)
             self._use(Layout(tuple(gaussians), sizes, (self._laws.dtype,) * len(sizes)))
         elif not self._stock and method not in self._known:
-            self._check_alone(method, step.t, ask, found)
+            self._check_alone(method, t, ask, found)
         self._known[method] = found
         return found
 
     def _check_alone(self, method: str, t: int, ask: _Ask, found: Affine) -> None:
         """A mean over the particles is made of affine operations too, but is no function of one."""
         point = -(self._points[1:] / _STRIDE).cumsum(-1).sum(0, keepdim=True)
-        means = [mean for mean, _ in _trusted(method, t, ask, self.layout.split(point)).values()]
+        means = [mean for mean, _ in _gaussians(method, t, ask(self._state(point))).values()]
         alone = torch.cat([mean.expand(1, *self._batch, -1).double() for mean in means], -1)
         terms, offset = found.matrix * point.unsqueeze(-2), found.offset.squeeze(-1)
         slack = 1e-3 * (1 + terms.abs().sum(-1) + offset.abs())
@@ -122,16 +143,18 @@ def _check_batch(model: LinearGaussian, batch: tuple[int, ...]) -> None:
             )
 
 
-def _trusted(method: str, t: int, ask: _Ask, x: Any) -> _Gaussians:
-    return {name: _gaussian(_shapes.source(method, name), t, p) for name, p in ask(x).items()}
+def _gaussians(method: str, t: int, parts: dict[str, Any]) -> _Gaussians:
+    return {name: _gaussian(_shapes.source(method, name), t, part) for name, part in parts.items()}
 
 
-def _proven(method: str, t: int, ask: _Ask, x: Any) -> _Gaussians:
+def _proven(method: str, t: int, ask: _Ask, x: State, hidden: Tensor | None) -> _Gaussians:
     """Each entry's mean and factor, once it is certain that one is affine and the other fixed."""
-    affinity = Affinity(list(_states.entries(x).values()))
+    affinity = Affinity(
+        [entry for entry in _states.entries(x).values() if entry.is_floating_point()]
+    )
     with affinity.watching():
         parts = ask(x)
-        gaussians = _trusted(method, t, lambda _: parts, x)
+        gaussians = _gaussians(method, t, parts)
     if affinity.drew:
         raise _refusal(method, t, _DRAWS)
     if affinity.read:
@@ -144,7 +167,7 @@ def _proven(method: str, t: int, ask: _Ask, x: Any) -> _Gaussians:
         if affinity.verdict(factor):
             raise _refusal(source, t, "has noise that depends on the state")
         if isinstance(law := parts[name], Distribution):
-            for parameter, rule, valid in _validity.checks(law, noiseless=True):
+            for parameter, rule, valid in _validity.checks(law, hidden, noiseless=True):
                 if not _values.read(valid).all():
                     problem, advice = parameter_complaint(f"`{source}`", law, parameter, rule)
                     raise fault(problem, t, advice)

@@ -6,55 +6,49 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsr._core import _derivatives, _values
-
 # How far rounding may have left a covariance from symmetric and semi-definite, relative to it.
 _SLACK = 1e-6
 
 
 class Factor(NamedTuple):
-    """A covariance as `tril @ tril.mT + excess`, in float64.
+    """A covariance as `tril @ tril.T`.
 
     Attributes:
-        tril: `[..., D, D]`, whose columns from the rank on are zero.
+        tril: `[..., D, D]` in float64, whose columns from the rank on are zero.
         rank: the largest in the batch; None if no covariance is singular.
-        excess: zero in value. It carries the derivatives in the directions that would raise the
-            rank, which no factor can, since a square root has none at 0. None if there are none.
     """
 
-    tril: Tensor
+    tril: np.ndarray
     rank: int | None = None
-    excess: Tensor | None = None
 
 
-def factorize(covariance: Tensor, eps: float) -> Factor | None:
+def factorize(covariance: np.ndarray, eps: float) -> Factor | None:
     """Factorise a float64 matrix whose entries were rounded to `eps`; None if no covariance."""
-    values = _values.read(covariance)
-    size = values.shape[-1]
-    if size != values.shape[-2]:
+    size = covariance.shape[-1]
+    if size != covariance.shape[-2]:
         return None
-    differentiated = _derivatives.carried_by(covariance)
-    if size > 1:
-        if abs(values - values.swapaxes(-1, -2)).max() > _SLACK * abs(values).max():
+    if size == 1 and covariance.min() > 0:
+        return Factor(np.sqrt(covariance))
+    mirrored = covariance.swapaxes(-1, -2)
+    if covariance.tobytes() != mirrored.tobytes():
+        if abs(covariance - mirrored).max() > _SLACK * abs(covariance).max():
             return None
-        covariance = (covariance + covariance.mT) / 2 if differentiated else covariance
-    elif values.min() > 0:
-        return Factor(covariance.sqrt())
-
-    tril, failed = torch.linalg.cholesky_ex(covariance)
-    definite, variances = not _values.read(failed).any(), values.diagonal(0, -2, -1)
+        covariance = (covariance + mirrored) / 2
+    try:
+        tril = np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:
+        tril = None
     # Rounding often lets a singular matrix through, with a pivot that is only noise.
-    if definite and (_values.read(tril).diagonal(0, -2, -1) ** 2 > eps**0.5 * variances).all():
+    if tril is not None and (tril * tril > eps**0.5 * covariance).diagonal(0, -2, -1).all():
         return Factor(tril)
-    if (root := _root(values, eps)) is None:
+    if (root := _root(covariance, eps)) is None:
         return None
-    kept = root.any(-2)
-    if definite and kept.all():
+    ranks = root.any(-2).sum(-1)
+    if tril is not None and ranks.min() == size:
         return Factor(tril)
     upper: Any = np.linalg.qr(root.swapaxes(-1, -2), "r")
     lower = upper.swapaxes(-1, -2) * np.copysign(1, upper.diagonal(0, -2, -1))[..., None, :]
-    factor = Factor(torch.from_numpy(lower).to(covariance.device), int(kept.sum(-1).max()))
-    return _with_derivatives(factor, covariance) if differentiated else factor
+    return Factor(lower, int(ranks.max()))
 
 
 def _root(covariance: np.ndarray, eps: float) -> np.ndarray | None:
@@ -76,14 +70,26 @@ def _root(covariance: np.ndarray, eps: float) -> np.ndarray | None:
     return (deviations[..., None] * vectors * lengths[..., None, :])[..., ::-1]
 
 
-def _with_derivatives(factor: Factor, covariance: Tensor) -> Factor:
-    """For a constant W, C Wᵀ (W C Wᵀ)^(-ᵀ/²) is a smooth root of every nearby C of that rank."""
-    lengths = factor.tril.norm(dim=-1, keepdim=True)
+def with_derivatives(factor: Factor, covariance: Tensor) -> tuple[Tensor, Tensor | None]:
+    """`factor` as a function of the tensor that it came from, and the excess of a singular one.
+
+    The excess is zero in value. It carries the derivatives in the directions that would raise the
+    rank, which no factor can, since a square root has none at 0.
+    """
+    covariance = covariance.double()
+    if factor.rank is None and covariance.shape[-1] == 1:
+        return covariance.sqrt(), None
+    covariance = (covariance + covariance.mT) / 2
+    if factor.rank is None:
+        return torch.linalg.cholesky_ex(covariance).L, None
+    tril = torch.from_numpy(factor.tril).to(covariance.device)
+    # For a constant W, C Wᵀ (W C Wᵀ)^(-ᵀ/²) is a smooth root of every nearby C of the same rank.
+    lengths = tril.norm(dim=-1, keepdim=True)
     units = lengths.masked_fill(lengths == 0, 1)
-    whiten = torch.linalg.pinv(factor.tril / units, rtol=1e-10) / units.mT
-    unused = (factor.tril == 0).all(-2).diag_embed()
+    whiten = torch.linalg.pinv(tril / units, rtol=1e-10) / units.mT
+    unused = (tril == 0).all(-2).diag_embed()
     inner = torch.linalg.cholesky_ex(whiten @ covariance @ whiten.mT + unused).L
     root = torch.linalg.solve_triangular(inner, whiten @ covariance, upper=False).mT
-    tril = factor.tril + (root - root.detach())
+    tril = tril + (root - root.detach())
     excess = covariance - tril @ tril.mT
-    return Factor(tril, factor.rank, excess - excess.detach())
+    return tril, excess - excess.detach()

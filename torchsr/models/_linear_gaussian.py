@@ -8,7 +8,8 @@ from torch.distributions import Distribution
 
 from torchsr._scoring._gaussian import TrustedNormal, apply
 from torchsr.model import Step
-from torchsr.models._parameters import COVARIANCE, REAL, ReadyModel, Spec
+from torchsr.models._domains import COVARIANCE, REAL
+from torchsr.models._parameters import ReadyModel, Spec
 
 
 class LinearGaussian(ReadyModel):

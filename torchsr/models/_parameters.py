@@ -1,5 +1,6 @@
 """Parameters that can be frozen or learned, and that stay valid while they are learned."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, Self
@@ -8,53 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsr._core import _checks, _data, _values
+from torchsr._core import _checks, _data, _derivatives, _values
 from torchsr.model import StateSpaceModel
-from torchsr.models._covariance import Factor, factorize
-
-
-class Domain(NamedTuple):
-    """The valid values of a parameter, and a map onto them from all real numbers."""
-
-    description: str
-    contains: Callable[[np.ndarray], np.ndarray]
-    from_raw: Callable[[Tensor], Tensor]
-    to_raw: Callable[[Tensor], Tensor]
-
-
-def _exp(raw: Tensor) -> Tensor:
-    # Bounded, so that the square too is positive and finite in float32.
-    return raw.clamp(-40, 40).exp()
-
-
-def _factor(raw: Tensor) -> Tensor:
-    # Each row is relative to its diagonal, so that one learning rate suits data of any scale.
-    diagonal = _exp(raw.diagonal(0, -2, -1))
-    return raw.tril(-1) * diagonal.unsqueeze(-1) + diagonal.diag_embed()
-
-
-def _raw_factor(factor: Tensor) -> Tensor:
-    diagonal = factor.diagonal(0, -2, -1)
-    return (factor / diagonal.unsqueeze(-1)).tril(-1) + diagonal.log().diag_embed()
-
-
-# tanh itself rounds to ±1.
-_INSIDE = 1 - 1e-6
-REAL = Domain("finite", np.isfinite, torch.clone, torch.clone)
-POSITIVE = Domain("positive", lambda value: (value > 0) & (value < np.inf), _exp, torch.log)
-CORRELATION = Domain(
-    "strictly between -1 and 1",
-    lambda value: abs(value) < 1,
-    lambda raw: raw.tanh() * _INSIDE,
-    lambda value: (value / _INSIDE).atanh(),
-)
-# A covariance is held as its Cholesky factor, under a name that ends in `_tril` for `_cov`.
-COVARIANCE = Domain("a symmetric, positive semi-definite matrix", np.isfinite, _factor, _raw_factor)
-
-
-# Models refer to their domains by key, since lambdas do not pickle.
-_DOMAINS = {"real": REAL, "positive": POSITIVE, "correlation": CORRELATION, "factor": COVARIANCE}
-_KEYS = {domain.description: key for key, domain in _DOMAINS.items()}
+from torchsr.models._covariance import Factor, factorize, with_derivatives
+from torchsr.models._domains import COVARIANCE, DOMAINS, KEYS, REAL, Domain
 
 
 class Spec(NamedTuple):
@@ -86,75 +44,73 @@ class ReadyModel(StateSpaceModel):
         # Models are rebuilt at every step of an MCMC, and `nn.Module`'s setters are slow.
         self._buffers["_placement"] = torch.empty(0, dtype=dtype, device=device)
         vars(self).update(_domains={}, _digits={}, _excess={})
-        for name, spec in specs.items():
-            self._declare(name, spec, name in learned)
+        with np.errstate(over="ignore"):
+            for name, spec in specs.items():
+                self._declare(name, spec, name in learned)
 
     def _declare(self, name: str, spec: Spec, learned: bool) -> None:
-        given, domain = _data.as_tensor(name, spec.value), spec.domain
-        if given.dim() < spec.min_axes:
-            given = given.view((1,) * (spec.min_axes - given.dim()) + given.shape)
-        if not given.numel():
+        (values, tensor), domain = _given(name, spec), spec.domain
+        if not values.size:
             raise ValueError(f"{name} is empty.")
-        value, stored, factor = given.double(), name, None
-        rounded = self._placed(given)
-        valid = bool(domain.contains(_values.read(rounded)).all())
-        if valid and domain is COVARIANCE:
-            stored, factor = name.replace("_cov", "_tril"), factorize(value, _eps(spec.value))
-            valid = factor is not None
-        if not valid:
-            found = _values.read(rounded).tolist()
-            raise ValueError(f"{name} must be {domain.description}, not {found}.")
-        self._domains[stored] = _KEYS[domain.description]
+        rounded, stored = self._rounded(values), name
+        found = Factor(values) if domain.contains(rounded).all() else None
+        if found and domain is COVARIANCE:
+            stored, found = name.replace("_cov", "_tril"), factorize(values, _eps(spec.value))
+        if found is None:
+            raise ValueError(f"{name} must be {domain.description}, not {rounded.tolist()}.")
+        self._domains[stored] = KEYS[domain.description]
         if learned:
-            for key, part in self._encoded(name, stored, factor or Factor(value)).items():
-                self._hold(key, part, learned=key.startswith("raw_"))
-        elif factor is None:
-            self._hold(stored, value, rounded)
+            for key, part in self._encoded(name, stored, found).items():
+                self._hold(key, _values.read(part))
+            raw: Any = self._buffers.pop(f"raw_{stored}")
+            self._parameters[f"raw_{stored}"] = nn.Parameter(raw)
+            return
+        if tensor is not None and domain is COVARIANCE:
+            tensor, excess = with_derivatives(found, tensor)
+            if excess is not None:
+                self._excess[stored] = excess
+        self._hold(stored, found.tril, tensor)
+
+    def _rounded(self, values: np.ndarray) -> np.ndarray:
+        wide = self._buffers["_placement"].dtype == torch.float64  # type: ignore[union-attr]
+        return values.astype(np.float64 if wide else np.float32)
+
+    def _hold(self, key: str, values: np.ndarray, tensor: Tensor | None = None) -> None:
+        """Make a buffer of float64 `values`, or of the `tensor` that has them and their graph."""
+        self._digits[key], placement = values, self._buffers["_placement"]
+        if tensor is None:
+            self._buffers[key] = torch.from_numpy(self._rounded(values)).to(placement)
         else:
-            self._hold(stored, factor.tril)
-            if factor.excess is not None:
-                self._excess[stored] = factor.excess
+            # Loading a state_dict writes in place, which must not reach the caller's tensor.
+            self._buffers[key] = tensor.to(placement, copy=not tensor.requires_grad)
 
-    def _placed(self, value: Tensor) -> Tensor:
-        # A copy, since loading a state_dict writes in place and must not reach the caller's tensor.
-        return value.to(self._buffers["_placement"], copy=not value.requires_grad)
-
-    def _hold(
-        self, key: str, value: Tensor, rounded: Tensor | None = None, learned: bool = False
-    ) -> None:
-        """Keep the float64 `value` in the model's dtype, and remember what that rounds away."""
-        rounded = self._placed(value) if rounded is None else rounded
-        if rounded.dtype != value.dtype:
-            self._digits[key] = _values.read(value).copy()
-        if learned:
-            self._parameters[key] = nn.Parameter(rounded)
-        else:
-            self._buffers[key] = rounded
-
-    def _constant(self, key: str, value: np.ndarray) -> None:
+    def _constant(self, key: str, values: np.ndarray) -> None:
         """A buffer that no `state_dict` holds."""
-        self._hold(key, torch.from_numpy(value))
+        self._hold(key, values)
         self._non_persistent_buffers_set.add(key)
 
     def _encoded(self, name: str, stored: str, value: Factor) -> dict[str, Tensor]:
         """The tensors behind a learned parameter."""
-        tensor, rank = value.tril.detach(), value.rank
+        tensor, rank = torch.from_numpy(value.tril), value.rank
         if rank:
             raw = tensor.new_zeros((*tensor.shape[:-2], rank, rank))
             return {f"raw_{stored}": raw, f"support_{stored}": tensor[..., :rank]}
-        raw = _DOMAINS[self._domains[stored]].to_raw(tensor)
+        raw = DOMAINS[self._domains[stored]].to_raw(tensor)
         if not np.isfinite(_values.read(raw)).all():
-            raise ValueError(f"{name} is zero or on its boundary, so it cannot be learned.")
+            raise ValueError(f"{name} is singular or on its boundary, so it cannot be learned.")
         return {f"raw_{stored}": raw}
 
     def _decoded(self, stored: str, raw: Tensor, support: Tensor | None) -> Tensor:
-        value = _DOMAINS[self._domains[stored]].from_raw(raw)
+        value = DOMAINS[self._domains[stored]].from_raw(raw)
         if support is None:
             return value
         return nn.functional.pad(support @ value, (0, support.shape[-2] - support.shape[-1]))
 
     def __getattr__(self, name: str) -> Any:
-        raw = vars(self).get("_parameters", {}).get(f"raw_{name}")
+        held = vars(self)
+        if name in held.get("_buffers", ()):
+            return held["_buffers"][name]
+        raw = held.get("_parameters", {}).get(f"raw_{name}")
         if raw is None:
             return super().__getattr__(name)
         return self._decoded(name, raw, self._buffers.get(f"support_{name}"))
@@ -175,7 +131,7 @@ class ReadyModel(StateSpaceModel):
             exact, now = torch.from_numpy(digits).to(tensor.device), tensor.detach()
             lost = torch.where(now == exact.float(), exact - now, 0)
             if key in self._parameters:
-                now.add_(lost)
+                tensor.data = now + lost
             else:
                 self._buffers[key] = tensor + lost
         return self
@@ -201,10 +157,33 @@ class ReadyModel(StateSpaceModel):
         value = frozen if raw is None else self._decoded(name, raw, support)
         if name in self._buffers:
             return {name: value}
-        factor = None
+        values, factor = np.array(_values.read(value), np.float64), None
         if f"support_{name}" in self._buffers:
-            factor = factorize(value.double() @ value.double().mT, _eps(value))
-        return self._encoded(f"The saved {name}", name, factor or Factor(value))
+            factor = factorize(values @ values.swapaxes(-1, -2), _eps(value))
+        encoded = self._encoded(f"The saved {name}", name, factor or Factor(values))
+        return {key: tensor.to(value) for key, tensor in encoded.items()}
+
+
+def _given(name: str, spec: Spec) -> tuple[np.ndarray, Tensor | None]:
+    """An argument's values in float64, and its tensor if that may be part of a graph."""
+    # NumPy is several times quicker than torch on arrays as small as these.
+    if _is_plain(spec.value):
+        with contextlib.suppress(ValueError):
+            return np.array(spec.value, np.float64, order="C", ndmin=spec.min_axes), None
+    tensor = _data.as_tensor(name, spec.value)
+    if tensor.dim() < spec.min_axes:
+        tensor = tensor.view((1,) * (spec.min_axes - tensor.dim()) + tensor.shape)
+    values = _values.read(tensor.double() if tensor.itemsize < 4 else tensor)
+    in_graph = _derivatives.carried_by(tensor) or torch.jit.is_tracing()
+    return np.array(values, np.float64, order="C"), tensor if in_graph else None
+
+
+def _is_plain(value: Any) -> bool:
+    if type(value) is np.ndarray:
+        return value.dtype.kind in "fiu"
+    if isinstance(value, list | tuple):
+        return all(map(_is_plain, value))
+    return isinstance(value, int | float)
 
 
 def _as_names(names: str | Collection[str]) -> Collection[str]:
@@ -215,4 +194,5 @@ def _eps(given: Any) -> float:
     """The relative rounding error of an argument as it was given."""
     if isinstance(given, list | tuple):
         return max(map(_eps, given))
-    return 2.0**-23 if str(getattr(given, "dtype", "")).endswith("float32") else 2.0**-52
+    dtype = getattr(given, "dtype", None)
+    return 2.0**-23 if dtype is torch.float32 or dtype == np.float32 else 2.0**-52

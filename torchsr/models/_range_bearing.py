@@ -12,7 +12,8 @@ from torch.distributions import Distribution, Normal
 from torchsr._scoring._gaussian import TrustedNormal, apply
 from torchsr.distributions import AngleNormal
 from torchsr.model import Step
-from torchsr.models._parameters import POSITIVE, REAL, ReadyModel, Spec
+from torchsr.models._domains import POSITIVE, REAL
+from torchsr.models._parameters import ReadyModel, Spec
 
 _MOTION = np.kron(np.eye(2), [[1, 1], [0, 1]])
 # The Cholesky factor of [[1/3, 1/2], [1/2, 1]], white acceleration over one step.

@@ -7,7 +7,8 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal
 
 from torchsr.model import Step
-from torchsr.models._parameters import CORRELATION, POSITIVE, REAL, ReadyModel, Spec
+from torchsr.models._domains import CORRELATION, POSITIVE, REAL
+from torchsr.models._parameters import ReadyModel, Spec
 
 
 class StochasticVolatility(ReadyModel):

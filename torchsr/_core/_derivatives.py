@@ -1,6 +1,7 @@
 """Which kinds of derivative are being taken. Forward mode ignores `requires_grad`."""
 
 import contextlib
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 
 import torch
@@ -39,3 +40,59 @@ def constant_noise() -> AbstractContextManager:
                     return contextlib.nullcontext()
         return torch._C._DisableFuncTorch()
     return contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def shared_noise() -> Iterator[None]:
+    """As `constant_noise`, for code that also computes: a law's `rsample`, or a user's model.
+
+    `jacfwd` maps over its tangents with a `vmap` that forbids draws, and `hessian` has no option
+    to allow them. Meanwhile such a level is replaced by one with `randomness="same"`.
+    """
+    levels = _functorch.get_interpreter_stack() or []
+    sizes = [_size_if_forbidding(level) for level in levels]
+    if not any(sizes):
+        yield
+        return
+    layers = [_functorch.pop_dynamic_layer_stack() for _ in levels][::-1]
+    for layer, size in zip(layers, sizes, strict=True):
+        if size:
+            _functorch._vmap_increment_nesting(size, "same")
+        else:
+            _functorch.push_dynamic_layer_stack(layer)
+    try:
+        yield
+    finally:
+        for _ in layers:
+            _functorch.pop_dynamic_layer_stack()
+        for layer in layers:
+            _functorch.push_dynamic_layer_stack(layer)
+
+
+def _size_if_forbidding(level: _functorch.CInterpreter) -> int:
+    if level.key() != _functorch.TransformType.Vmap:
+        return 0
+    mapping = _functorch.CVmapInterpreterPtr(level)
+    return mapping.batchSize() if mapping.randomness() == _functorch.RandomnessType.Error else 0
+
+
+def first_order_only(parameters: Sequence[Tensor], reason: str) -> Tensor:
+    """A zero. If it is added to a value, that value's second derivative raises `reason`."""
+
+    def zero() -> Tensor:
+        return torch.stack([parameter[None][:0].sum() for parameter in parameters]).sum()
+
+    def refuse(gradient: Tensor) -> None:
+        raise RuntimeError(reason)
+
+    def set_trap(gradient: Tensor | None) -> Tensor | None:
+        if gradient is None or not torch.is_grad_enabled():
+            return gradient
+        trap = zero()
+        trap.register_hook(refuse)
+        return gradient + trap
+
+    marker = zero()
+    if marker.requires_grad:
+        marker.register_hook(set_trap)
+    return marker

@@ -50,6 +50,21 @@ def _one_placement(tensors: Sequence[Tensor]) -> tuple[torch.dtype, torch.device
     return dtype, device
 
 
+def products_are_rounded(tensor: Tensor) -> bool:
+    """Whether torch has leave to round `tensor` to TF32 or bfloat16 in matrix products.
+
+    Ten bits suit a network, but move a state of 1,000 by 0.5. Such products are made in float64.
+    """
+    if tensor.dtype != torch.float32:
+        return False
+    if torch.compiler.is_compiling():
+        return torch._C._get_cublas_allow_tf32()
+    if not hasattr(torch._C, "_get_fp32_precision_getter"):  # Before torch 2.9.
+        return torch.get_float32_matmul_precision() != "highest"
+    setting = torch._C._get_fp32_precision_getter
+    return not {setting("cuda", "matmul"), setting("mkldnn", "matmul")} <= {"none", "ieee"}
+
+
 _M = TypeVar("_M", bound=nn.Module)
 
 
@@ -82,8 +97,9 @@ class _Unvalidated:
     def __init__(self) -> None:
         self._lock, self._depth, self._users, self._outside = threading.Lock(), _Depth(), 0, True
 
-    def __get__(self, law: Any, kind: Any = None) -> bool:
-        return self._outside and not self._depth.value
+    def __get__(self, law: Any, kind: Any = None) -> int:
+        # `expand` copies this into a law, where it must differ from a `False` of the user's.
+        return 0 if self._depth.value else self._outside
 
     def __enter__(self) -> None:
         with self._lock:

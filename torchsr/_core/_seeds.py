@@ -62,9 +62,16 @@ def _draw(factory: Any, size: Any, **placement: Any) -> Tensor:
 
 def redirected() -> AbstractContextManager:
     """Within this, torch's random functions draw from the current seeded stream, if any."""
-    if torch.compiler.is_compiling() or not _thread.generators:
+    if torch.compiler.is_compiling():
         return contextlib.nullcontext()
-    return _Redirection(_thread.generators)
+    seeded = _Redirection(_thread.generators) if _thread.generators else contextlib.nullcontext()
+    return _with_shared_noise(seeded) if _derivatives.forward_mode() else seeded
+
+
+@contextlib.contextmanager
+def _with_shared_noise(seeded: AbstractContextManager) -> Iterator[None]:
+    with _derivatives.shared_noise(), seeded:
+        yield
 
 
 class _Redirection(ThreadMode):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsr._core import _checks
+from torchsr._core import _checks, _runtime
 
 # On the CPU, large tensors are worked through in pieces of about this many numbers. Temporaries
 # of that size stay in cache, and the allocator reuses them without asking for fresh pages.
@@ -180,6 +180,8 @@ def _weighted_squares(deviations: Tensor, weights: Tensor) -> Tensor:
 
 def covariance(particles: Tensor, log_weights: Tensor) -> Tensor:
     """The weighted covariance `[*batch, D, D]`."""
+    if _runtime.products_are_rounded(particles):
+        return covariance(particles.double(), log_weights.double()).float()
     deviation = particles - expectation(particles, log_weights)
     return torch.einsum("n...,n...i,n...j->...ij", log_weights.exp(), deviation, deviation)
 

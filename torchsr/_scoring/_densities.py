@@ -3,6 +3,8 @@
 With validation off, torch returns arbitrary numbers for values outside a support. Masking those
 afterwards is not enough, because a NaN in the discarded branch still reaches the gradient. So such
 values are swapped for harmless ones first.
+
+Only laws that `_kinds` knows are taken apart. Any other is asked for its `support` and `log_prob`.
 """
 
 import math
@@ -12,19 +14,26 @@ import torch
 from torch import Tensor
 from torch.distributions import (
     Distribution,
-    Independent,
-    LowRankMultivariateNormal,
-    MixtureSameFamily,
-    MultivariateNormal,
+    Exponential,
+    Gamma,
+    Poisson,
     TransformedDistribution,
     constraints,
 )
 
-from torchsr._core import _seeds
+from torchsr._core import _derivatives
 from torchsr._core._weights import normalize, with_axes
-from torchsr._scoring import _gaussian
+from torchsr._scoring import _counts, _gaussian, _kinds, _sampling, _supports
+from torchsr._scoring._supports import all_last, says_nothing
 
-_Dependent = type(constraints.dependent)
+_JOINTLY_GAUSSIAN = (
+    "AVFMultivariateNormal",
+    "LowRankMultivariateNormal",
+    "MultivariateNormal",
+    "NanMaskedMultivariateNormal",
+    "OMTMultivariateNormal",
+    "TrustedNormal",
+)
 
 
 def draw(law: Distribution, shape: tuple[int, ...]) -> Tensor:
@@ -32,14 +41,8 @@ def draw(law: Distribution, shape: tuple[int, ...]) -> Tensor:
     law = _gaussian.unwrap(law)
     if law.has_rsample and _gaussian.is_gaussian(law):
         return _gaussian.draw(law, shape)[0]
-    batch_shape = shape[: len(shape) - len(law.event_shape)]
-    split = len(batch_shape) - len(law.batch_shape)
-    # Torch cannot sample a mixture whose weights have fewer axes than its components.
-    if batch_shape[split:] != law.batch_shape or isinstance(law, MixtureSameFamily):
-        law = law.expand(torch.Size(batch_shape[split:]))
-    extra = torch.Size(batch_shape[:split])
-    with _seeds.redirected():
-        return law.rsample(extra) if law.has_rsample else law.sample(extra)
+    values, arrange = _sampling.draw(law, shape)
+    return arrange(values)
 
 
 def draw_with_density(law: Distribution, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
@@ -48,9 +51,10 @@ def draw_with_density(law: Distribution, shape: tuple[int, ...]) -> tuple[Tensor
     if law.has_rsample and _gaussian.is_gaussian(law):
         values, noise = _gaussian.draw(law, shape)
         return values, _gaussian.noise_log_density(law, noise)
-    values = draw(law, shape)
-    density = law.log_prob(values)
-    return values, density if law.event_shape else _gaussian.sum_features(density)
+    # The draws are scored before they are arranged, since a flow knows them by their identity.
+    values, arrange = _sampling.draw(law, shape)
+    density = arrange(log_prob(law, values) if is_discrete(law) else law.log_prob(values))
+    return arrange(values), density if law.event_shape else _gaussian.sum_features(density)
 
 
 def log_density(law: Distribution, value: Tensor, missing: Tensor | None = None) -> Tensor:
@@ -62,50 +66,121 @@ def log_density(law: Distribution, value: Tensor, missing: Tensor | None = None)
     return density if law.event_shape else _gaussian.sum_features(density)
 
 
-def has_marginals(law: Distribution) -> bool:
+def has_marginals(law: Any) -> bool:
     """Whether `log_prob` can leave out single coordinates of an event."""
-    if isinstance(law, Independent) or is_masked(law):
-        return has_marginals(law.base_dist)  # type: ignore[attr-defined]
-    if isinstance(law, MixtureSameFamily):
+    kind = _kinds.inherited(law)
+    if kind in ("Independent", "MaskedDistribution"):
+        return has_marginals(law.base_dist)
+    if kind == "MixtureSameFamily":
         return has_marginals(law.component_distribution)
-    return not law.event_shape or isinstance(law, MultivariateNormal | LowRankMultivariateNormal)
+    if kind == "MaskedMixture":
+        return has_marginals(law.component0) and has_marginals(law.component1)
+    return not law.event_shape or kind in _JOINTLY_GAUSSIAN
 
 
 def log_prob(law: Any, value: Tensor, missing: Tensor | None = None) -> Tensor:
     """`law.log_prob(value)`, but -inf outside the support and 0 where `missing`."""
-    event_dim = len(law.event_shape)
-    if isinstance(law, Independent):
+    kind, event_dim = _kinds.inherited(law), len(law.event_shape)
+    if kind == "Independent":
         return _sum_last(log_prob(law.base_dist, value, missing), law.reinterpreted_batch_ndims)
-    if is_masked(law):
+    if kind == "MaskedDistribution":
         if law._mask is False:
             return law.log_prob(value)
-        hidden = ~torch.as_tensor(law._mask, device=value.device)
-        return log_prob(law.base_dist, value, hide(missing, hidden, event_dim))
-    if isinstance(law, MixtureSameFamily):
+        hidden = missing if law._mask is True else hide(missing, ~law._mask, event_dim)
+        return log_prob(law.base_dist, value, hidden)
+    if kind == "MaskedMixture":
+        second = log_prob(law.component1, value, hide(missing, ~law.mask, event_dim))
+        return log_prob(law.component0, value, hide(missing, law.mask, event_dim)) + second
+    if kind == "MixtureSameFamily":
         axis = -1 - event_dim
         missing = None if missing is None else missing.unsqueeze(axis)
         parts = log_prob(law.component_distribution, value.unsqueeze(axis), missing)
-        return normalize((parts + law.mixture_distribution.logits).movedim(-1, 0)).log_total
+        parts = parts + _counts.log_shares(law.mixture_distribution)
+        return normalize(parts.movedim(-1, 0)).log_total
+    if kind.startswith("ZeroInflated"):
+        return _counts.zero_inflated(law, value, log_prob(law.base_dist, value, missing), missing)
+    if _counts.has_formula(kind):
+        return _counts.log_prob(law, kind, value, missing)
     if missing is None and _gaussian.is_gaussian(law):
         return _gaussian.log_density(law, value, None) if event_dim else law.log_prob(value)
-    if missing is not None and isinstance(law, MultivariateNormal | LowRankMultivariateNormal):
-        full = _gaussian.TrustedNormal(law.loc, _gaussian.unbroadcast(law.scale_tril))
-        return _gaussian.log_density(
-            full, value, missing.expand(*missing.shape[:-1], *law.event_shape)
-        )
+    if missing is not None and kind in _JOINTLY_GAUSSIAN:
+        factor = vars(law).get("_unbroadcasted_scale_tril")
+        factor = _gaussian.unbroadcast(law.scale_tril, 2) if factor is None else factor
+        missing = missing.expand(*missing.shape[:-1], *law.event_shape)
+        return _gaussian.log_density(_gaussian.TrustedNormal(law.loc, factor), value, missing)
+    return _guarded(law, value, None if missing is None else all_last(missing, event_dim))
 
-    inside = _inside(law, value.detach())
-    if inside is None and missing is None:
-        return law.log_prob(value)
-    skipped = None if missing is None else all_last(missing, event_dim)
-    unusable = hide(skipped, ~inside, 0) if inside is not None else skipped
+
+def _guarded(law: Any, value: Tensor, skipped: Tensor | None) -> Tensor:
+    """The log-density of any law, and 0 at `skipped` events."""
+    as_it_is = _supports.is_own_draw(law, value)
+    support = None if as_it_is else _supports.support(law)
+    if support is None and skipped is None:
+        return _own_density(law, value)
+    event_dim, unusable = len(law.event_shape), skipped
+    # A law of torch's that states no support takes any number.
+    known = constraints.real if support is None and _kinds.exact(law) else support
+    stand_in = _supports.stand_in(known, value, event_dim)
+    if support is not None:
+        if event_dim and skipped is not None:
+            value = torch.where(with_axes(skipped, event_dim), stand_in, value)
+        inside = _supports.inside(support, value, event_dim)
+        if _kinds.descends_from(law, ("ZeroInflatedDistribution",)):
+            # These report their base's support, which may lack the zero.
+            inside = inside | (value == 0)
+        unusable = hide(skipped, ~inside, 0)
     assert unusable is not None
-    with torch.no_grad():
-        stand_in = _point_inside(law, value)
-    _mend_gradients(law)
-    density = law.log_prob(torch.where(with_axes(unusable, event_dim), stand_in, value))
-    density = torch.where(unusable | _overflowed(law, density), -math.inf, density)
+    if not as_it_is:
+        value = torch.where(with_axes(unusable, event_dim), stand_in, value)
+    density = _own_density(law, value)
+    if isinstance(law, Exponential | Gamma | Poisson):
+        # A rate of infinity, as from exp(100), makes the density ∞ - ∞ instead of zero.
+        unusable = unusable | (law.rate.isposinf() & density.isnan())
+    if not as_it_is and _needs_shielding(law, density):
+        unusable = unusable | (density == -math.inf)
+        density = _shielded(law, value, unusable)
+    density = torch.where(unusable, -math.inf, density)
     return density if skipped is None else torch.where(skipped, 0.0, density)
+
+
+def _own_density(law: Any, value: Tensor) -> Tensor:
+    if type(law).log_prob is not TransformedDistribution.log_prob or not _kinds.inherited(law):
+        return _counts.log_prob_inside(law, value)
+    # A shifted positive law reports the whole line as its support, so each stage is checked.
+    event_dim, terms = len(law.event_shape), []
+    for transform in reversed(_supports.steps(law.transforms)):
+        image = transform.codomain
+        spare_dim = event_dim - image.event_dim
+        if not (says_nothing(image) or _supports.remembers(transform, value)):
+            inside = image.check(value.detach())
+            stand_in = _supports.stand_in(image, value, image.event_dim)
+            value = torch.where(with_axes(inside, image.event_dim), value, stand_in)
+            terms.append(all_last(inside, spare_dim).to(value.dtype).log())
+        source = transform.inv(value)
+        terms.append(-_sum_last(transform.log_abs_det_jacobian(source, value), spare_dim))
+        value, event_dim = source, spare_dim + transform.domain.event_dim
+    base = _sum_last(log_prob(law.base_dist, value), event_dim - len(law.base_dist.event_shape))
+    return sum(terms, base)
+
+
+def _needs_shielding(law: Any, density: Tensor) -> bool:
+    if law.event_shape or not (torch.is_grad_enabled() and _derivatives.carried_by(density)):
+        return False
+    # Shielding broadcasts the parameters, which a law of the user's own may not expect.
+    fits = density.shape == law.batch_shape or bool(_kinds.inherited(law))
+    return fits and _kinds.inherited(law) != "LogNormal"
+
+
+def _shielded(law: Any, value: Tensor, unusable: Tensor) -> Tensor:
+    """The density once more, with no gradient at all where it is `unusable`, not even 0 × ∞."""
+
+    def shield(tensor: Tensor) -> Tensor:
+        if not (tensor.is_floating_point() and _derivatives.carried_by(tensor)):
+            return tensor
+        return torch.where(unusable, tensor.detach(), tensor)
+
+    copy = _kinds.mapped(law, lambda part: shield(part) if part.shape == law.batch_shape else part)
+    return _own_density(copy, shield(value))
 
 
 def hide(missing: Tensor | None, events: Tensor, event_dim: int) -> Tensor:
@@ -116,89 +191,11 @@ def hide(missing: Tensor | None, events: Tensor, event_dim: int) -> Tensor:
 
 def is_masked(law: Distribution) -> bool:
     """Whether this is Pyro's `law.mask(...)`, asked without importing Pyro."""
-    return hasattr(law, "_mask") and hasattr(law, "base_dist")
+    return _kinds.descends_from(law, ("MaskedDistribution",))
 
 
 def _sum_last(tensor: Tensor, count: int) -> Tensor:
     return tensor.flatten(-count).sum(-1) if count else tensor
-
-
-def all_last(tensor: Tensor, count: int) -> Tensor:
-    count = min(count, tensor.dim())
-    return tensor.flatten(-count).all(-1) if count > 0 else tensor
-
-
-def says_nothing(constraint: Any) -> bool:
-    while isinstance(constraint, constraints.independent):
-        constraint = constraint.base_constraint
-    return (
-        constraint is None or constraint is constraints.real or isinstance(constraint, _Dependent)
-    )
-
-
-def _support(law: Distribution) -> Any:
-    try:
-        support = law.support
-    except NotImplementedError:
-        return None
-    return None if says_nothing(support) else support
-
-
-def _is_plainly_transformed(law: Distribution) -> bool:
-    return type(law).log_prob is TransformedDistribution.log_prob
-
-
-def _inside(law: Any, value: Tensor) -> Tensor | None:
-    """Which events lie in the support; None if all must."""
-    support = _support(law)
-    inside = None if support is None else support.check(value)
-    if inside is not None and hasattr(type(law), "gate_logits"):
-        # Pyro's zero-inflated laws report their base's support, which may lack the zero.
-        inside = inside | (value == 0)
-    if _is_plainly_transformed(law):
-        # A shifted positive law reports the whole line as its support, so ask its base too.
-        base = _gaussian.unwrap(law.base_dist)
-        if _support(base) is not None or _is_plainly_transformed(base):
-            with torch.no_grad():
-                for transform in reversed(law.transforms):
-                    value = transform.inv(value)
-            if (in_base := _inside(base, value)) is not None:
-                in_base = all_last(in_base, len(law.event_shape) - len(base.event_shape))
-                inside = in_base if inside is None else inside & in_base
-    return inside
-
-
-def _point_inside(law: Any, like: Tensor) -> Tensor:
-    """Some value in the support."""
-    if law.event_shape or _is_plainly_transformed(law):
-        with _seeds.redirected():
-            return law.sample().to(like.dtype)
-    support = _support(law)
-    lower, upper = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
-    if lower is None:
-        point = 0 if upper is None else upper - 1
-    elif support.is_discrete:
-        point = lower
-    else:
-        point = lower + 1 if upper is None else (lower + upper) / 2
-    return point.to(like.dtype) if isinstance(point, Tensor) else like.new_full((), point)
-
-
-def _overflowed(law: Distribution, density: Tensor) -> Tensor:
-    """Where a rate of infinity, as from exp(100), made the density ∞ - ∞ instead of zero."""
-    rate = vars(law).get("rate")
-    return density.new_zeros((), dtype=torch.bool) if rate is None else rate.isposinf()
-
-
-def _mend_gradients(law: Distribution) -> None:
-    """Make 0 × ∞ count as 0 in the gradient of an impossible value, as of Poisson(0) at 3."""
-    for parameter in vars(law).values():
-        if isinstance(parameter, Tensor) and parameter.grad_fn is not None:
-            parameter.register_hook(_without_nan)
-
-
-def _without_nan(gradient: Tensor | None) -> Tensor | None:
-    return None if gradient is None else gradient.nan_to_num(0.0, math.inf, -math.inf)
 
 
 def is_discrete(law: Distribution) -> bool:

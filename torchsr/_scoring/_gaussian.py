@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
-from torchsr._core import _seeds
+from torchsr._core import _derivatives, _runtime, _seeds
+from torchsr._scoring import _kinds
 from torchsr._scoring._angles import AngleNormal
 
 _HALF_LOG_TAU = 0.5 * math.log(math.tau)
@@ -34,21 +35,16 @@ class TrustedNormal(MultivariateNormal):
         return TrustedNormal(self.loc.expand(*batch_shape, -1), self._unbroadcasted_scale_tril)
 
 
-def unwrap(law: Distribution) -> Distribution:
+def unwrap(law: Any) -> Distribution:
     """The elementwise law inside `Independent`, since the library sums the features itself."""
-    while isinstance(law, Independent):
+    while isinstance(law, Independent) and _kinds.inherited(law) == "Independent":
         law = law.base_dist
     return law
 
 
-_STOCK_METHODS = {
-    (kind.log_prob, kind.rsample) for kind in (Normal, AngleNormal, MultivariateNormal)
-}
-
-
 def is_gaussian(law: Distribution) -> TypeGuard[Normal | MultivariateNormal]:
-    """Whether the functions here apply. A subclass with methods of its own keeps them."""
-    return (type(law).log_prob, type(law).rsample) in _STOCK_METHODS
+    """Whether the functions here apply, which they do to no subclass of a user's."""
+    return _kinds.exact(law) in ("Normal", "MultivariateNormal", "AngleNormal", "TrustedNormal")
 
 
 def unbroadcast(tensor: Tensor, event_dim: int = 0) -> Tensor:
@@ -57,13 +53,11 @@ def unbroadcast(tensor: Tensor, event_dim: int = 0) -> Tensor:
     varies = [*strides[: len(strides) - event_dim], *[1] * event_dim]
     if all(varies) or torch.compiler.is_compiling():
         return tensor
-    if not tensor.requires_grad:
-        sizes = [size if kept else 1 for size, kept in zip(tensor.shape, varies, strict=True)]
-        return tensor.as_strided(sizes, strides)
-    # A leaf that was itself made by `expand` is owed a gradient for each of its entries.
-    if tensor._base is None or not tensor._base.requires_grad:
+    # The user may have expanded it, and is then owed a derivative for each of its entries.
+    if _derivatives.possible() and _derivatives.carried_by(tensor):
         return tensor
-    return tensor[tuple(slice(None) if kept else slice(1) for kept in varies)]
+    sizes = [size if kept else 1 for size, kept in zip(tensor.shape, varies, strict=True)]
+    return tensor.as_strided(sizes, strides)
 
 
 def scale_tril(law: Normal | MultivariateNormal) -> Tensor:
@@ -83,6 +77,10 @@ def apply(matrix: Tensor, vectors: Tensor) -> Tensor:
     """`matrix @ vector` for `[..., E, D]` and `[..., D]`, without copying the matrix to match."""
     if matrix.dtype != vectors.dtype:
         matrix = matrix.to(vectors.dtype)
+    if matrix.shape == (1, 1):
+        return vectors * matrix[0]
+    if _runtime.products_are_rounded(vectors):
+        return apply(matrix, vectors.double()).float()
     if matrix.dim() == 2:
         product = matrix @ vectors.reshape(-1, vectors.shape[-1]).T
         return product.T.view(*vectors.shape[:-1], -1)
@@ -110,7 +108,8 @@ def draw(law: Normal | MultivariateNormal, shape: tuple[int, ...]) -> tuple[Tens
         spread = standard * law.scale
     else:
         spread = apply(law._unbroadcasted_scale_tril, standard)
-    values = spread + loc if spread.requires_grad or loc.requires_grad else spread.add_(loc)
+    keep = spread.requires_grad or _derivatives.carried_by(loc)
+    values = spread + loc if keep else spread.add_(loc)
     return law._wrap_(values) if isinstance(law, AngleNormal) else values, standard
 
 
@@ -122,20 +121,20 @@ def noise_log_density(law: Normal | MultivariateNormal, noise: Tensor) -> Tensor
 
 
 def _standard_log_density(standard: Tensor, scales: Tensor) -> Tensor:
-    size = standard.shape[-1]
-    log_scales = scales.log()
-    log_volume = log_scales.sum(-1) if scales.shape[-1:] == (size,) else size * log_scales.sum(-1)
+    size, log_volume = standard.shape[-1], scales.log().sum(-1)
+    if scales.shape[-1:] != (size,):
+        log_volume = size * log_volume
     constant = -size * _HALF_LOG_TAU - log_volume
     return torch.add(constant, sum_features(standard * standard), alpha=-0.5)
 
 
 def _standardized(difference: Tensor, scales: Tensor) -> Tensor:
     """`difference / scales`, with a gradient of 0 and not 0 × ∞ at a hopeless particle."""
-    if not scales.requires_grad:
+    if not (_derivatives.possible() and _derivatives.carried_by(scales)):
         return difference / scales
-    standard = (difference / scales.detach()).clamp(-1e30, 1e30)
-    log_scales = scales.log()
-    return standard * (log_scales.detach() - log_scales).exp()
+    # Far enough to leave no weight, and near enough for the square's derivatives to be finite.
+    fixed, far = scales.detach(), 1e15 if difference.dtype == torch.float32 else 1e100
+    return (difference / fixed).clamp(-far, far) * (fixed / scales)
 
 
 def marginal_factor(factor: Tensor, missing: Tensor) -> Tensor:

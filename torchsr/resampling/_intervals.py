@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchsr._core._weights import exp
+from torchsr.resampling._scans import running_log_sums
 from torchsr.resampling._selection import FLOOR, draw_from_rows, draw_from_scan, unfloored
 
 
@@ -47,7 +48,7 @@ def select(log_weights: Tensor, size: int, slots: Tensor, fresh: Tensor) -> tupl
     sums = _log_sums(listed, cells.flatten(), (depth + 1) << depth).view(depth + 1, -1, batch)
     scans = torch.cat(
         [
-            level_sums.view(-1, 1 << max(level - 1, 0), batch).logcumsumexp(1).view(-1, batch)
+            running_log_sums(level_sums.view(-1, 1 << max(level - 1, 0), batch), 1).view(-1, batch)
             for level, level_sums in enumerate(sums)
         ]
     )

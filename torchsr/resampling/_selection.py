@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchsr._core import _seeds
 from torchsr._core._weights import exp, rows_per_piece
+from torchsr.resampling._scans import running_log_sums
 
 # Stands in for -inf in running sums, where that would make the gradient NaN.
 FLOOR = -1e300
@@ -23,10 +24,11 @@ def draw_from_rows(table: Tensor) -> tuple[Tensor, Tensor]:
     peak = table.detach().amax(1, keepdim=True)
     weights = exp(table - peak.nan_to_num(neginf=0.0), overwrite=True)
     # A possible row sums to 1 or more. The clamp spares the others a NaN gradient.
-    return _draw(weights.detach()), weights.sum(1).clamp(min=0.5).log() + peak[:, 0]
+    return draw_by_weight(weights.detach()), weights.sum(1).clamp(min=0.5).log() + peak[:, 0]
 
 
-def _draw(weights: Tensor) -> Tensor:
+def draw_by_weight(weights: Tensor) -> Tensor:
+    """Draw positions `[S, B]` along axis 1 of `weights` `[S, M, B]`."""
     size = weights.shape[1]
     if size < 32 or weights.numel() < 1 << 15:
         cumulative = weights.cumsum(1)
@@ -37,9 +39,9 @@ def _draw(weights: Tensor) -> Tensor:
     width = math.isqrt(size)
     whole = size // width * width
     sums = weights[:, :whole].unflatten(1, (-1, width)).sum(2)
-    start = _draw(torch.cat([sums, weights[:, whole:].sum(1, keepdim=True)], 1)) * width
+    start = draw_by_weight(torch.cat([sums, weights[:, whole:].sum(1, keepdim=True)], 1)) * width
     index = start.unsqueeze(1) + torch.arange(width, device=weights.device).unsqueeze(1)
-    return start + _draw(weights.gather(1, index.clamp(max=size - 1)) * (index < size))
+    return start + draw_by_weight(weights.gather(1, index.clamp(max=size - 1)) * (index < size))
 
 
 def from_table(log_weights: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
@@ -69,7 +71,7 @@ def from_windows(log_weights: Tensor, size: int, k: int) -> tuple[Tensor, Tensor
     batch = log_weights.shape[1]
     tiles = log_weights.double().clamp(min=FLOOR).view(-1, size, batch)
     # Entry j of a tile's scan holds its last j + 1 candidates, or the next tile's first j + 1.
-    scans = torch.stack([tiles[:-1].flip(1), tiles[1:]], 1).logcumsumexp(2).view(-1, batch)
+    scans = running_log_sums(torch.stack([tiles[:-1].flip(1), tiles[1:]], 1), 2).view(-1, batch)
     starts = torch.arange(size, device=log_weights.device) * k
     tile, offset = starts // size, starts % size
     firsts = torch.stack([2 * tile * size, (2 * tile + 1) * size], 1)
@@ -92,7 +94,7 @@ def from_first_with_swaps(log_weights: Tensor, slots: Tensor) -> tuple[Tensor, T
     size, k, batch = len(slots) + 1, slots.shape[1], log_weights.shape[1]
     floored = log_weights.double().clamp(min=FLOOR)
     ascending, order = floored[:size].sort(0)
-    below = _pad(ascending.logcumsumexp(0), 0, -math.inf)  # The total before each rank.
+    below = _pad(running_log_sums(ascending, 0), 0, -math.inf)  # The total before each rank.
     # The first support swaps nothing: its cuts all lie before rank 0.
     cuts = _pad(order.argsort(0)[slots].sort(1).values, 0, -1)
     starts = _pad(cuts + 1, 1, 0)

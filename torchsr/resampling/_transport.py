@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchsr._core import _checks
+from torchsr._core import _checks, _runtime
 from torchsr._core._weights import effective_size, exp, own_indices
 from torchsr.resampling._base import (
     Propagate,
@@ -14,6 +14,7 @@ from torchsr.resampling._base import (
     equal_log_weights,
     without_resampling,
 )
+from torchsr.resampling._selection import draw_by_weight
 
 _ANNEALING_STEPS = 12
 
@@ -23,8 +24,8 @@ class TransportResampler(Resampler):
 
     Each new parent is a weighted average of the old particles, so the step is smooth in them
     and in their weights. That suits continuous states only, costs N² a series, and biases the
-    likelihood. `ancestors` names the particle with the largest share in each average. Shapes and
-    `ess_threshold`: `Resampler`.
+    likelihood. `ancestors` draws one particle of each average by its share, so that an ancestor's
+    mean is the parent. Shapes and `ess_threshold`: `Resampler`.
 
     Args:
         epsilon: the regularisation, for squared distances between standardised particles,
@@ -49,10 +50,13 @@ class TransportResampler(Resampler):
         if self.ess_threshold == 0 or particles.shape[-1] == 0:
             return without_resampling(particles, log_weights, propagate)
         refuse_to_blend(self, not particles.is_floating_point())
-        cloud = particles.movedim(0, -2)
-        shares = self._shares(cloud, log_weights.movedim(0, -1))
-        parents = (shares @ cloud).movedim(-2, 0).contiguous()
-        ancestors = shares.argmax(-1).movedim(-1, 0)
+        dtype = torch.float64 if _runtime.products_are_rounded(particles) else particles.dtype
+        cloud = particles.movedim(0, -2).to(dtype)
+        shares = self._shares(cloud, log_weights.movedim(0, -1).to(dtype))
+        parents = (shares @ cloud).movedim(-2, 0).to(particles.dtype).contiguous()
+        # The largest share would favour heavy particles, and so bias a smoother that follows it.
+        rows = shares.detach().to(particles.dtype).clamp(min=0).reshape(-1, len(particles), 1)
+        ancestors = draw_by_weight(rows).view(shares.shape[:-1]).movedim(-1, 0)
         parent_weights = equal_log_weights(log_weights)
         if self.ess_threshold < 1:
             triggered = self._triggered(effective_size(exp(log_weights)), len(particles))

@@ -213,3 +213,21 @@ def test_unbiased_flag():
         "transport",
     }
     assert SR(0).unbiased and SR(3, ess_threshold=0).unbiased
+
+
+@pytest.mark.parametrize("kind", [torchsr.ParticleFilter, torchsr.AuxiliaryParticleFilter])
+def test_paths_traced_through_transport_have_the_smoothed_mean(kind):
+    model = torchsr.models.LinearGaussian(0.9, 0.1, 1.0, 0.3, 0.0, 1.0)
+    y = torch.tensor([1.0, -0.5, 0.8, 1.5]).view(4, 1)
+    pf = kind(model, 100, torchsr.TransportResampler(0.02, 1.0, iterations=30))
+    paths = torchsr.smooth(model, pf(y.expand(20, -1, -1), history=True), 100, "ancestors")
+    assert_mean(paths.mean(0), torchsr.KalmanFilter(model).smooth(y).mean)
+
+
+def test_transport_draws_an_ancestor_whose_mean_is_the_parent():
+    particles = torch.tensor([-1.0, 0.0, 0.5, 2.0]).view(4, 1, 1).expand(-1, 4000, -1)
+    log_weights = torch.tensor([0.1, 0.5, 0.3, 0.1]).log().view(4, 1).expand(-1, 4000)
+    out = torchsr.TransportResampler(1.0, 1.0)(
+        particles, log_weights, lambda x, copies: (x[None], torch.zeros(1, *x.shape[:-1]))
+    )
+    assert_mean(particles[:, 0, 0][out.ancestors].T, out.particles[:, 0, 0])

@@ -145,6 +145,19 @@ def test_a_law_with_only_sample_filters_model_m(law, resampler):
     assert_mean(ParticleFilter(model, 300, resampler)(repeated([1.0, 2.0], 30)).state.mean, 1.4)
 
 
+def test_a_differentiable_sample_is_not_counted_twice():
+    class Scored(Walk):
+        def log_prob(self, value):
+            return D.Normal(self.x, 1.0).log_prob(value)
+
+        def sample(self, sample_shape=()):
+            return super().sample(sample_shape) + self.x - self.x.detach()
+
+    mu = torch.zeros(60, 1, requires_grad=True)
+    result = ParticleFilter(variant(initial=lambda step: Scored(mu)), 1000)(repeated([1.0], 60))
+    assert_mean(torch.autograd.grad(result.log_likelihood.sum(), mu)[0], 0.5)
+
+
 def test_a_sample_of_the_wrong_shape_is_named():
     class OneForAll(Walk):
         def sample(self, sample_shape=()):

@@ -76,6 +76,12 @@ def _size_if_forbidding(level: _functorch.CInterpreter) -> int:
     return mapping.batchSize() if mapping.randomness() == _functorch.RandomnessType.Error else 0
 
 
+def outside_batched_gradients() -> AbstractContextManager:
+    """Lets a checkpointed step draw again in a backward pass with `vectorize=True`."""
+    mode = torch._C._dispatch_key_parse("VmapMode")
+    return torch._C._ExcludeDispatchKeyGuard(torch._C.DispatchKeySet(mode))
+
+
 def first_order_only(parameters: Sequence[Tensor], reason: str) -> Tensor:
     """A zero. If it is added to a value, that value's second derivative raises `reason`."""
 

@@ -24,11 +24,13 @@ Position = tuple[bytes, ...]
 """The states of the CPU's generator and, if one is in use, the accelerator's."""
 
 _CPU = torch.device("cpu")
+_COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 _borrowing = threading.RLock()
 
 
 class _Thread(threading.local):
     generators: dict[str, torch.Generator] | None = None
+    redirected_to: dict[str, torch.Generator] | None = None
 
 
 _thread = _Thread()
@@ -64,7 +66,9 @@ def redirected() -> AbstractContextManager:
     """Within this, torch's random functions draw from the current seeded stream, if any."""
     if torch.compiler.is_compiling():
         return contextlib.nullcontext()
-    seeded = _Redirection(_thread.generators) if _thread.generators else contextlib.nullcontext()
+    seeded: AbstractContextManager = contextlib.nullcontext()
+    if _thread.generators and _thread.generators is not _thread.redirected_to:
+        seeded = _Redirection(_thread.generators)
     return _with_shared_noise(seeded) if _derivatives.forward_mode() else seeded
 
 
@@ -76,7 +80,15 @@ def _with_shared_noise(seeded: AbstractContextManager) -> Iterator[None]:
 
 class _Redirection(ThreadMode):
     def __init__(self, generators: dict[str, torch.Generator]) -> None:
-        self._generators = generators
+        self._generators, self._outer = generators, _thread.redirected_to
+
+    def __enter__(self) -> Self:
+        _thread.redirected_to = self._generators
+        return super().__enter__()
+
+    def __exit__(self, *exception: object) -> None:
+        _thread.redirected_to = self._outer
+        super().__exit__(*exception)
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -88,11 +100,32 @@ class _Redirection(ThreadMode):
         device = kwargs.get("device") or next(tensors, _CPU)
         if overload := _taking_a_generator(op):
             return overload(*args, **{**kwargs, "generator": self._generators.get(device.type)})
-        # Fused dropout and attention can only use the global generator.
+        if _dropout_is_off(op, args, kwargs):
+            return op(*args, **kwargs)
+        # Inference mode shows whole layers, whose parts may well take a generator.
+        if op.has_kernel_for_dispatch_key(_COMPOSITE):
+            with _Redirection(self._generators):
+                return op._op_dk(_COMPOSITE, *args, **kwargs)
+        if op is torch.ops.aten.native_dropout.default and device.type == "cpu":
+            values, keep = args[0], 1 - args[1]
+            kept = torch.empty_like(values, dtype=torch.bool)
+            kept.bernoulli_(keep, generator=self._generators["cpu"])
+            return values * kept * (1 / keep if keep else 0.0), kept
+        # An accelerator's fused dropout and attention can only use its global generator.
         with replaying(position(device), device, borrow=True):
             result, reached = op(*args, **kwargs), position(device)
         _move_to(reached, device)
         return result
+
+
+def _dropout_is_off(op: Any, args: Any, kwargs: Any) -> bool:
+    """Attention and recurrent layers count as random even so."""
+    for place, argument in enumerate(op._schema.arguments):
+        if argument.name in ("dropout_p", "dropout", "train"):
+            given = args[place] if place < len(args) else kwargs.get(argument.name)
+            if (argument.default_value if given is None else given) == 0:
+                return True
+    return False
 
 
 @functools.cache

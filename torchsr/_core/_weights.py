@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsr._core import _checks, _runtime
+from torchsr._core import _checks, _runtime, _seeds
 
 # On the CPU, large tensors are worked through in pieces of about this many numbers. Temporaries
 # of that size stay in cache, and the allocator reuses them without asking for fresh pages.
@@ -119,7 +119,8 @@ def expectation(values: Tensor, log_weights: Tensor) -> Tensor:
 
 def expect(function: Callable[[Any], Tensor], particles: Any, log_weights: Tensor) -> Tensor:
     """The weighted mean of a user's function of the particles."""
-    values = function(particles)
+    with _seeds.redirected():
+        values = function(particles)
     _checks.per_particle("The function", values, log_weights)
     return expectation(values, log_weights)
 

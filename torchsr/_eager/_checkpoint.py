@@ -1,6 +1,7 @@
 """Recomputes a step in the backward pass, instead of storing its candidates."""
 
 import contextlib
+import copy
 import dataclasses
 import itertools
 from collections.abc import Callable
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils import checkpoint
 
-from torchsr._core import _runtime, _seeds
+from torchsr._core import _derivatives, _runtime, _seeds
 from torchsr._step._laws import Laws
 from torchsr._step._task import Task
 
@@ -20,20 +21,35 @@ def frozen(task: Task) -> Task:
     laws, proposal = task.laws, task.proposal
     laws = Laws(_runtime.snapshot(laws.model), laws.dtype, laws.device, laws.batch_axes)
     proposal = _runtime.snapshot(proposal) if isinstance(proposal, nn.Module) else proposal
-    return dataclasses.replace(task, laws=laws, proposal=proposal)
+    layer = task.resampler
+    layer = layer if next(layer.parameters(), None) is None else _runtime.snapshot(layer)
+    return dataclasses.replace(task, laws=laws, proposal=proposal, resampler=layer)
+
+
+def _copy(laws: Laws) -> Laws:
+    new = copy.copy(laws)
+    new._drawing_directly = set(laws._drawing_directly)
+    return new
 
 
 def recomputed(advance: Callable[..., Any], device: torch.device, *arguments: Any) -> Any:
-    """`advance(*arguments)`, whose second run gets the same draws and must give the same result."""
+    """`advance(*arguments)`, whose second run gets the same draws and must give the same result.
+
+    The last argument is the step's `Propagation`.
+    """
     start, runs = _seeds.position(device), itertools.count()
     # Empty during the first run, which a proposal that differentiates the model interrupts.
     original: list[Tensor] = []
+    *others, propagation = arguments
+    # `Laws` skips a trial call once it knows that a method draws, and both runs must be alike.
+    earlier = _copy(propagation.laws)
 
-    def run(*arguments: Any) -> Any:
+    def run(*others: Any) -> Any:
         is_repeat = next(runs) > 0
+        step = dataclasses.replace(propagation, laws=_copy(earlier)) if is_repeat else propagation
         draws = _seeds.replaying(start, device) if is_repeat else contextlib.nullcontext()
-        with draws, _runtime.unvalidated:
-            moved = advance(*arguments)
+        with draws, _runtime.unvalidated, _derivatives.outside_batched_gradients():
+            moved = advance(*others, step)
         summary = (moved.out.log_likelihood + moved.mean.sum(-1)).detach()
         if not is_repeat:
             original.append(summary)
@@ -47,4 +63,4 @@ def recomputed(advance: Callable[..., Any], device: torch.device, *arguments: An
         return moved
 
     with checkpoint.set_checkpoint_early_stop(False):
-        return checkpoint.checkpoint(run, *arguments, use_reentrant=False, preserve_rng_state=False)
+        return checkpoint.checkpoint(run, *others, use_reentrant=False, preserve_rng_state=False)

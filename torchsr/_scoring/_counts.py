@@ -5,6 +5,7 @@ added in float64. Torch clamps a probability away from 0 and 1, and makes 0 Ã— â
 Here each logarithm of zero is replaced before it is taken, which also keeps all derivatives finite.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -150,7 +151,8 @@ def _real_dtype(*dtypes: torch.dtype) -> torch.dtype:
 def _over_the_batch(density: Tensor, law: Any) -> Tensor:
     if density.shape == law.batch_shape:
         return density
-    return torch.broadcast_tensors(density, density.new_empty(()).expand(law.batch_shape))[0]
+    pairs = itertools.zip_longest(density.shape[::-1], law.batch_shape[::-1], fillvalue=1)
+    return density.expand([own if own != 1 else wanted for own, wanted in pairs][::-1])
 
 
 def zero_inflated(law: Any, value: Tensor, base: Tensor, missing: Tensor | None) -> Tensor:

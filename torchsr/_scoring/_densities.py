@@ -21,7 +21,7 @@ from torch.distributions import (
     constraints,
 )
 
-from torchsr._core import _derivatives
+from torchsr._core import _derivatives, _seeds
 from torchsr._core._weights import normalize, with_axes
 from torchsr._scoring import _counts, _gaussian, _kinds, _sampling, _supports
 from torchsr._scoring._supports import all_last, says_nothing
@@ -53,7 +53,8 @@ def draw_with_density(law: Distribution, shape: tuple[int, ...]) -> tuple[Tensor
         return values, _gaussian.noise_log_density(law, noise)
     # The draws are scored before they are arranged, since a flow knows them by their identity.
     values, arrange = _sampling.draw(law, shape)
-    density = arrange(log_prob(law, values) if is_discrete(law) else law.log_prob(values))
+    with _seeds.redirected():
+        density = arrange(log_prob(law, values) if is_discrete(law) else law.log_prob(values))
     return arrange(values), density if law.event_shape else _gaussian.sum_features(density)
 
 
@@ -62,7 +63,14 @@ def log_density(law: Distribution, value: Tensor, missing: Tensor | None = None)
     law = _gaussian.unwrap(law)
     if _gaussian.is_gaussian(law):
         return _gaussian.log_density(law, value, missing)
-    density = log_prob(law, value, missing)
+    try:
+        with _seeds.redirected():  # A law of the user's own may hold a network with dropout.
+            density = log_prob(law, value, missing)
+    except NotImplementedError as error:
+        # Callers take this type to mean that the law has no density.
+        if "forward" in str(error) and _derivatives.forward_mode():
+            raise RuntimeError(str(error)) from error
+        raise
     return density if law.event_shape else _gaussian.sum_features(density)
 
 
@@ -167,8 +175,10 @@ def _needs_shielding(law: Any, density: Tensor) -> bool:
     if law.event_shape or not (torch.is_grad_enabled() and _derivatives.carried_by(density)):
         return False
     # Shielding broadcasts the parameters, which a law of the user's own may not expect.
-    fits = density.shape == law.batch_shape or bool(_kinds.inherited(law))
-    return fits and _kinds.inherited(law) != "LogNormal"
+    if density.shape != law.batch_shape and not _kinds.inherited(law):
+        return False
+    own = (part for part in vars(law).values() if isinstance(part, Tensor))
+    return any(part.shape == law.batch_shape and _derivatives.carried_by(part) for part in own)
 
 
 def _shielded(law: Any, value: Tensor, unusable: Tensor) -> Tensor:

@@ -48,7 +48,7 @@ def draw(law: Distribution, shape: tuple[int, ...]) -> tuple[Tensor, Callable[[T
         inner = [axis for axis, size in enumerate(own) if size != batch[split + axis]]
         extra = (*batch[:split], *(batch[split + axis] for axis in inner))
         values = _repeatedly(law, sample, extra, (*own, *law.event_shape))
-    if not law.has_rsample and _derivatives.forward_mode():
+    if _is_weighed(law) and _derivatives.carried_by(values):
         values = values.detach()
 
     def arrange(tensor: Tensor) -> Tensor:
@@ -60,11 +60,16 @@ def draw(law: Distribution, shape: tuple[int, ...]) -> tuple[Tensor, Callable[[T
     return values, arrange
 
 
+def _is_weighed(law: Distribution) -> bool:
+    """Whether derivatives pass through the law's density, and so must not through its draws."""
+    return not law.has_rsample and type(law).log_prob is not Distribution.log_prob
+
+
 def _sampler(law: Any) -> Callable[..., Tensor]:
     if law.has_rsample:
         return law.rsample
     law = _counts.exactly_drawn(law)
-    if not _derivatives.forward_mode():
+    if not (_derivatives.forward_mode() and _is_weighed(law)):
         return law.sample
     # `sample` stops gradients with `no_grad`, which tangents pass through.
     return _kinds.mapped(law, Tensor.detach).sample

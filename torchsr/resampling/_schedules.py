@@ -8,7 +8,7 @@ serves the whole batch.
 import torch
 from torch import Tensor
 
-from torchsr._core import _seeds
+from torchsr._core import _derivatives, _seeds
 from torchsr._core._weights import normalize
 from torchsr.resampling import _intervals, _selection
 from torchsr.resampling._base import Propagate
@@ -118,10 +118,16 @@ class Cyclic(Schedule):
         log_weights = log_increments + log_weights.index_select(0, order)
         return candidates.flatten(0, 1), log_weights.flatten(0, 1)
 
+    def members(self) -> Tensor:
+        return self._range(0, self.size * self.k, self.k).unsqueeze(1) + self._range(self.size)
+
     def _suits_table(self) -> bool:
         return self.size <= 64 + 32 * self.k
 
     def _select_with_table(self, log_weights: Tensor) -> tuple[Tensor, Tensor]:
+        # `jacrev` and `hessian` have no rule for the gradient of a sliding view.
+        if not torch.compiler.is_compiling() and _derivatives.transformed():
+            return super()._select_with_table(log_weights)
         return _selection.from_window_table(log_weights, self.size, self.k)
 
     def _select_without_table(self, log_weights: Tensor) -> tuple[Tensor, Tensor]:

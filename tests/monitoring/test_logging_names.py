@@ -2,10 +2,10 @@
 
 import dataclasses
 import math
-import types
 from pathlib import Path
 
 import numpy as np
+import pyro
 import pytest
 import torch
 from matplotlib.figure import Figure
@@ -110,14 +110,21 @@ def test_a_kalman_result_with_names():
 
 
 def test_a_whole_pyro_run(tmp_path):
-    curves = {"ess": [3.0, 2.0], "distinct": [4, 3], "draws": [5, 9]}
-    smc = types.SimpleNamespace(**{tag: torch.tensor(values) for tag, values in curves.items()})
-    smc.running_log_likelihood, smc.log_likelihood = torch.tensor([-1.0, -3]), torch.tensor(-3.0)
+    def model():
+        for t in range(2):
+            x = pyro.sample(f"x{t}", pyro.distributions.Normal(0.0, 1.0))
+            pyro.sample(f"y{t}", pyro.distributions.Normal(x, 1.0), obs=torch.tensor(1.0))
+
+    smc = torchsr.pyro.SMC(model, 5)
     with TensorBoardLogger(tmp_path) as logger:
+        with pytest.raises(TypeError, match="after its `run`"):
+            logger.log(smc)
+        smc.run()
         logger.log(smc)
         with pytest.raises(ValueError, match="takes no truth"):
             logger.log(smc, {"x": 1.0})
-    for tag, values in {**curves, "log_likelihood": [-1, -3]}.items():
+    curves = {"ess": smc.ess, "distinct": smc.distinct, "draws": [5, 5]}
+    for tag, values in {**curves, "log_likelihood": smc.running_log_likelihood}.items():
         assert_curve(tmp_path, f"filter/{tag}", range(2), values)
 
 

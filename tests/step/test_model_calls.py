@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from support import M_LOG_LIKELIHOOD, SR, UNBIASED, repeated, variant
@@ -78,3 +79,19 @@ def test_following_a_heading_leaves_no_mode_behind(fails):
     else:
         assert pf.double()(WEST).mean[-1, 1].abs() > math.pi - 0.5
     assert not torch._C._is_torch_function_mode_enabled()
+
+
+@pytest.mark.parametrize(
+    ("generator", "draw"),
+    [
+        (None, lambda generator, shape: np.random.randn(*shape)),
+        (np.random.default_rng(0), lambda generator, shape: generator.normal(size=shape)),
+        (torch.Generator(), lambda generator, shape: torch.randn(shape, generator=generator)),
+    ],
+)
+def test_other_generators_give_the_cyclic_schedule_no_copies(generator, draw):
+    model = variant(transition=lambda x, step: x + torch.as_tensor(draw(generator, x.shape)))
+    model.generator = generator
+    result = ParticleFilter(model, 8, SR(3, "cyclic"))([1.0, 2.0, 0.0], history=True)
+    counted = [len(particles.unique()) for particles in result.history.particles.unbind(-2)]
+    assert counted == result.distinct.tolist()

@@ -8,7 +8,7 @@ import math
 import pytest
 import torch
 from support import M_LOG_LIKELIHOOD, SR, UNBIASED, assert_mean, over, repeated, variant
-from test_simulators import OnlySample
+from test_simulators import OnlySample, ways
 from torch.distributions import Bernoulli, MultivariateNormal, Normal
 from user_models import Epidemic, Switching
 
@@ -118,3 +118,13 @@ def test_rsample_passes_its_gradient_without_a_warning(law):
     model = variant(transition=lambda x, step: law(first.expand(x.shape), 1.0).rsample())
     (slope,) = torch.autograd.grad(ParticleFilter(model, 4)([None, None]).mean[1, 0], first)
     assert slope > 0
+
+
+@ways
+@pytest.mark.parametrize("resampler", [None, SR(2, "cyclic")])
+def test_checkpointing_changes_no_gradient(methods, resampler):
+    scale = torch.ones(1, requires_grad=True)
+    model = variant(**methods, observation=lambda x, step: Normal(x, scale))
+    filters = (ParticleFilter(model, 6, resampler, checkpoint=flag) for flag in (False, True))
+    totals = (pf([1.0, 2.0, 3.0], seed=0).log_likelihood for pf in filters)
+    torch.testing.assert_close(*(torch.autograd.grad(total, scale) for total in totals))

@@ -79,9 +79,9 @@ def test_draws_that_make_a_covariance_singular_are_kept():
         moves = (step.sample(Normal(0.0, 1.0)) > 0).float()
         return MultivariateNormal(0 * x, moves.unsqueeze(-1))
 
-    pf = ParticleFilter(variant(transition=transition), 1)
-    moved = [pf([None, None], seed=seed).state.particles.item() != 0 for seed in range(200)]
-    assert_mean(moved, 0.5)
+    # With one particle, drawing afresh after a failure would make three steps in four move.
+    result = ParticleFilter(variant(transition=transition), 1)([None] * 301)
+    assert_mean(result.mean[1:] != 0, 0.5)
 
 
 @pytest.mark.parametrize("dt", [-1.0, math.nan])

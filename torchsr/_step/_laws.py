@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,34 +12,12 @@ from torch.distributions import Distribution
 from torchsr._core import _runtime, _seeds, _states
 from torchsr._core._errors import ModelFault
 from torchsr._core._states import State
-from torchsr._scoring import _angles
 from torchsr._step import _shapes, _simulators
 from torchsr._step._context import Step
 from torchsr._step._inspection import Inspector, Scrutiny
-from torchsr._step._simulators import DirectDraws, NeedsCopies, Sampler
+from torchsr._step._prior import Prior, checked, has_integers
+from torchsr._step._simulators import DirectDraws, NeedsCopies, OtherGenerators, Sampler
 from torchsr._step._singular import SingularCovariances
-
-
-class Prior(NamedTuple):
-    """What `initial` or `transition` says of the next state.
-
-    Attributes:
-        method: which of the two.
-        parts: by entry, its law, or the entry itself.
-        sizes: by entry, the length of its last axis.
-        x: the parents as the method saw them; None at the first step.
-        simulated: whether the method made draws of its own, on which `parts` then depends.
-        terms: what those draws add to the log-weights.
-        angles: the coordinates of the packed state that are angles.
-    """
-
-    method: str
-    parts: dict[str, Any]
-    sizes: dict[str, int]
-    x: State | None
-    simulated: bool
-    terms: list[Tensor]
-    angles: tuple[int, ...]
 
 
 def call(method: str, t: int, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -87,10 +65,13 @@ class Laws:
         if not (direct or (blind and copies > 1)):
             sampler = self._sampler(method, x, step, inspector, shared=copies > 1)
             start = None if blind else sampler.watch_generator()
+            others = OtherGenerators(self.model, method) if copies > 1 else None
             with contextlib.suppress(NeedsCopies):
                 returned = self._ask(method, x, step, sampler, start)
-                if not sampler.others_drew():
-                    return self._checked(method, returned, x, step, sampler)
+                if others and others.drew():
+                    self._drawing_directly.add(method)
+                elif not sampler.others_drew():
+                    return checked(method, returned, x, step, sampler)
             assert start is not None
             _seeds.take_back(start, self.device)
         if copies > 1:
@@ -114,7 +95,7 @@ class Laws:
         """Check that `law` has `size` coordinates for each of `x`, and return their number."""
         leading = _states.first(x).shape[:-1]
         size = _shapes.law_shape(method, step.t, law, leading, self.batch_axes, size)
-        if _has_integers(x, step):
+        if has_integers(x, step):
             _shapes.real_parameters(method, step.t, law)
         return size
 
@@ -148,32 +129,6 @@ class Laws:
         finally:
             sampler.finish()
 
-    def _checked(
-        self, method: str, returned: Any, x: State, step: Step, sampler: Sampler, drew: bool = False
-    ) -> Prior:
-        first, simulated = method == "initial", drew or sampler.drew
-        parents = {} if first else _states.entries(x)
-        parts = _shapes.named_parts(method, step.t, returned, None if first else list(parents))
-        leading = sampler.leading if simulated or not first else sampler.leading[1:]
-        sizes: dict[str, int] = {}
-        angles: list[int] = []
-        for name, part in parts.items():
-            source, wanted = (
-                _shapes.source(method, name),
-                parents[name].shape[-1] if parents else None,
-            )
-            size = _shapes.part_shape(source, step.t, part, leading, self.batch_axes, wanted)
-            if isinstance(part, Tensor):
-                turning = sampler.headings.of(part) if sampler.headings else ()
-            else:
-                turning = _angles.coordinates(part, size)
-                if _has_integers(x, step):
-                    _shapes.real_parameters(source, step.t, part)
-            angles += [sum(sizes.values()) + index for index in turning]
-            sizes[name] = size
-        given = None if first else x
-        return Prior(method, parts, sizes, given, simulated, sampler.terms, tuple(angles))
-
     def _with_direct_draws(self, method: str, x: State, step: Step, inspector: Inspector) -> Prior:
         """The prior of a method that seems to call torch's random functions itself."""
         sampler = self._sampler(method, x, step, inspector)
@@ -186,7 +141,7 @@ class Laws:
             _seeds.take_back(start, self.device)
             prior = self._each_alone(method, x, step)
         else:
-            prior = self._checked(method, returned, x, step, sampler, bool(draws.shapes))
+            prior = checked(method, returned, x, step, sampler, bool(draws.shapes))
         cause = f"`{method}` draws with `sample` or torch's random functions"
         prior.terms.extend(_simulators.missed_gradient(cause, draws.parameters))
         return prior
@@ -226,7 +181,7 @@ class Laws:
             sampler = Sampler(method, step.t, alone, self.batch_axes, inspector, self.device)
             sampler.alone = True
             returned = self._ask(method, parent, step, sampler, None)
-            found.append(prior := self._checked(method, returned, parent, step, sampler, True))
+            found.append(prior := checked(method, returned, parent, step, sampler, True))
             state, terms = {}, [torch.zeros((), dtype=self.dtype, device=self.device), *prior.terms]
             for name, part in prior.parts.items():
                 if not isinstance(part, Tensor):
@@ -252,9 +207,3 @@ class Laws:
 
 def _with(sampler: Sampler, step: Step) -> Step:
     return Step(step.t, step.inputs, step.model, step.previous_y, sampler)
-
-
-def _has_integers(x: State, step: Step) -> bool:
-    if step.inputs is not None and not step.inputs.is_floating_point():
-        return True
-    return not all(part.is_floating_point() for part in _states.entries(x).values())

@@ -1,12 +1,16 @@
 """Draws that a model makes inside a method: by `step.sample`, or with torch's own functions."""
 
 import math
+import pickle
+import random
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
+from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchsr._core import _derivatives, _seeds
@@ -60,7 +64,7 @@ class Sampler:
         device: torch.device,
         shared: bool = False,
     ) -> None:
-        self._method, self._t, self.leading, self._batch_axes = method, t, leading, batch_axes
+        self._method, self._t, self.leading, self.batch_axes = method, t, leading, batch_axes
         self._inspector, self._device, self._shared = inspector, device, shared
         self.terms: list[Tensor] = []
         self.headings: Headings | None = None
@@ -73,7 +77,7 @@ class Sampler:
             raise NeedsCopies
         if not isinstance(law, Distribution):
             raise TypeError(f"step.sample takes a distribution, not {type(law).__name__}.")
-        size = _shapes.law_shape("step.sample", self._t, law, self.leading, self._batch_axes, None)
+        size = _shapes.law_shape("step.sample", self._t, law, self.leading, self.batch_axes, None)
         _shapes.real_parameters(self._method, self._t, law)
         self._moved, self.busy = self.others_drew(), True
         shape = (*self.leading, size)
@@ -155,6 +159,36 @@ class DirectDraws(ThreadMode):
 
 
 _NOT_REPARAMETERISED = ("bernoulli", "binomial", "multinomial", "normal", "poisson")
+
+
+class OtherGenerators:
+    """Watches NumPy's and Python's global generators, and those that a model holds, over a call.
+
+    They are slow to read, so a method that once left them alone is not watched again.
+    """
+
+    _cleared: ClassVar[WeakKeyDictionary[nn.Module, set[str]]] = WeakKeyDictionary()
+
+    def __init__(self, model: nn.Module, method: str) -> None:
+        self._model, self._method = model, method
+        self._before = None if method in self._cleared.get(model, ()) else self._states()
+
+    def drew(self) -> bool:
+        if self._before is None:
+            return False
+        if self._before != self._states():
+            return True
+        self._cleared.setdefault(self._model, set()).add(self._method)
+        return False
+
+    def _states(self) -> bytes:
+        states: list[Any] = [np.random.get_state(legacy=False), random.getstate()]
+        for value in (value for module in self._model.modules() for value in vars(module).values()):
+            if isinstance(value, torch.Generator):
+                states.append(_seeds._as_bytes(value.get_state()))
+            elif isinstance(value, np.random.Generator | np.random.RandomState):
+                states.append(value)
+        return pickle.dumps(states)
 
 
 def missed_gradient(cause: str, behind: list[Tensor]) -> list[Tensor]:

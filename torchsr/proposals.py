@@ -37,7 +37,7 @@ class LinearizedProposal(nn.Module):
         noise = _gaussian.marginal_factor(noise, missing)
         # In units of the two noises the prior is N(0, I), and the innovation is `sensor` @ state.
         # Float64, because a sharp sensor would round the prior's I away.
-        both = torch.cat([jacobian @ factor, innovation.unsqueeze(-1)], -1)
+        both = torch.cat([_noise.product(jacobian, factor), innovation.unsqueeze(-1)], -1)
         both = both.masked_fill(missing.unsqueeze(-1), 0).double()
         both = torch.linalg.solve_triangular(noise.double(), both, upper=False)
         # Where there is no linearisation, follow the prior, and let the weights name any fault.
@@ -139,7 +139,7 @@ def _compare(prior: GaussianPrior, y: Tensor, step: Step) -> tuple[Tensor, Tenso
     # The mean, then one standard deviation along each of the prior's directions.
     offsets = nn.functional.pad(factor, (1, 0)).expand(*mean.shape, size + 1).movedim(-1, 0)
     law = None if step.model is None else prior.observation(mean + offsets, y, step)
-    law = _noise.unwrapped(law)
+    law = _gaussian.unwrap(law)
     centre, variance = _centre_and_variance(law)
     if law is None or centre is None or variance is None:
         innovation = y.nan_to_num().asinh().expand(*mean.shape[:-1], -1)

@@ -6,14 +6,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Normal
+from torch.distributions import Distribution
 
 from torchsr._core import _checks, _runtime, _seeds, _states
 from torchsr._core._states import State
 from torchsr._core._weights import take
-from torchsr._scoring import _densities, _gaussian
+from torchsr._scoring import _densities, _gaussian, _kinds
 from torchsr._scoring._angles import AngleNormal
-from torchsr._step import _noise
 from torchsr._step._context import Step
 from torchsr._step._laws import Laws
 from torchsr.model import StateSpaceModel
@@ -160,7 +159,7 @@ class _BackwardKernel:
         close = torch.ones_like(ancestor, dtype=torch.bool)
         for name, masses in self.masses.items():
             mass, found = take(masses, ancestor), _states.entries(later)[name].double()
-            gap, law = mass - found, _noise.unwrapped(self.parts[name])
+            gap, law = mass - found, _gaussian.unwrap(self.parts[name])
             gap = law._wrap_(gap) if isinstance(law, AngleNormal) else gap
             close &= (mass.isinf() | (gap.abs() <= 1e-4 * (1 + found.abs().amax(0)))).all(-1)
         return close
@@ -186,8 +185,8 @@ class _BackwardKernel:
 def _point_masses(part: Any) -> Tensor | None:
     if isinstance(part, Tensor):
         return torch.atleast_1d(part.long() if part.dtype == torch.bool else part)
-    law = _noise.unwrapped(part)
-    is_normal = _noise.behaves_as(law, Normal) or type(law) is AngleNormal
+    law: Any = _gaussian.unwrap(part)
+    is_normal = _kinds.inherited(law) in ("Normal", "AngleNormal")
     if not is_normal or _gaussian.unbroadcast(law.scale).all():
         return None
     return torch.atleast_1d(law.loc.where(law.scale == 0, math.inf))
@@ -195,7 +194,7 @@ def _point_masses(part: Any) -> Tensor | None:
 
 def _without_point_masses(part: Distribution) -> Distribution:
     """Any scale serves in place of zero, since the parents that remain agree there."""
-    law = copy.copy(_noise.unwrapped(part))
+    law: Any = copy.copy(_gaussian.unwrap(part))
     law.scale = law.scale.masked_fill(law.scale == 0, 1)
     return law
 

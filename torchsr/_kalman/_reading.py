@@ -5,14 +5,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import AffineTransform, Distribution, TransformedDistribution
+from torch.distributions import AffineTransform, Distribution
 
 from torchsr._core import _checks, _states, _values
 from torchsr._core._errors import ModelFault
 from torchsr._core._states import UNNAMED, Layout, State
 from torchsr._kalman._affinity import AFFINE, Affinity
 from torchsr._kalman._recursions import Affine
-from torchsr._scoring import _angles, _validity
+from torchsr._scoring import _angles, _kinds, _validity
+from torchsr._scoring._gaussian import unwrap
 from torchsr._step import _noise, _shapes
 from torchsr._step._context import Step
 from torchsr._step._inspection import fault, parameter_complaint
@@ -178,10 +179,12 @@ def _gaussian(source: str, t: int, part: Any) -> tuple[Tensor, Tensor]:
     if isinstance(part, Tensor):
         mean = torch.atleast_1d(part)
         return mean, mean.new_zeros(mean.shape[-1], mean.shape[-1])
+    if not isinstance(part, Distribution):
+        raise _refusal(source, t, "returns a function")
     if _noise.is_plain_gaussian(part):
         return _noise.mean_and_factor(part)
-    law = _noise.unwrapped(part)
-    if _noise.behaves_as(law, TransformedDistribution) and all(
+    law: Any = unwrap(part)
+    if _kinds.inherited(law) == "TransformedDistribution" and all(
         type(transform) is AffineTransform for transform in law.transforms
     ):
         mean, factor = _gaussian(source, t, law.base_dist)
@@ -192,7 +195,7 @@ def _gaussian(source: str, t: int, part: Any) -> tuple[Tensor, Tensor]:
                 raise _refusal(source, t, "has a transform that widens its base distribution")
             factor = factor * (scale.unsqueeze(-1) if isinstance(scale, Tensor) else scale)
         return mean, factor
-    kind = type(law).__name__ if isinstance(law, Distribution) else "a function"
+    kind = type(law).__name__
     if isinstance(law, _angles.AngleNormal):
         kind += ", which wraps around"
     elif isinstance(law, torch.distributions.Normal | torch.distributions.MultivariateNormal):

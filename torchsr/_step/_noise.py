@@ -5,46 +5,33 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import (
-    Distribution,
-    Independent,
-    LowRankMultivariateNormal,
-    MultivariateNormal,
-    Normal,
-)
+from torch.distributions import Distribution, LowRankMultivariateNormal
 
-from torchsr._scoring import _gaussian
+from torchsr._core import _runtime
+from torchsr._scoring import _gaussian, _kinds
 from torchsr._scoring._gaussian import TrustedNormal, apply, sum_features
 
-_GAUSSIANS = Normal, MultivariateNormal, LowRankMultivariateNormal
+_GAUSSIANS = "Normal", "MultivariateNormal", "LowRankMultivariateNormal", "TrustedNormal"
 
 
-def behaves_as(law: Any, kind: type) -> bool:
-    """Whether `law` is a `kind` that draws and scores as one, as Pyro's subclasses do."""
-    return isinstance(law, kind) and all(
-        getattr(type(law), name) is getattr(kind, name) and name not in vars(law)
-        for name in ("log_prob", "rsample", "sample")
-    )
-
-
-def unwrapped(law: Any) -> Any:
-    while behaves_as(law, Independent):
-        law = law.base_dist
-    return law
-
-
-def is_plain_gaussian(law: Any) -> bool:
+def is_plain_gaussian(law: Distribution) -> bool:
     """Whether the law is certain to be the Gaussian that its parameters define."""
-    law = unwrapped(law)
-    return any(behaves_as(law, kind) for kind in _GAUSSIANS)
+    return _kinds.inherited(_gaussian.unwrap(law)) in _GAUSSIANS
 
 
 def mean_and_factor(law: Any) -> tuple[Tensor, Tensor]:
     """`[..., D]` and `[..., D, D]`, of a plain Gaussian."""
-    law = unwrapped(law)
+    law = _gaussian.unwrap(law)
     if isinstance(law, LowRankMultivariateNormal):
         return law.loc, law.scale_tril
     return torch.atleast_1d(law.loc), _gaussian.scale_tril(law)
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`, with all its digits even where TF32 is allowed."""
+    if _runtime.products_are_rounded(left):
+        return (left.double() @ right.double()).float()
+    return left @ right
 
 
 def block_diagonal(blocks: Sequence[Tensor]) -> Tensor:
@@ -70,7 +57,7 @@ class Steered(TrustedNormal):
     def __init__(
         self, prior: Distribution, mean: Tensor, factor: Tensor, shift: Tensor, root: Tensor
     ) -> None:
-        super().__init__(mean + apply(factor, shift), factor @ root)
+        super().__init__(mean + apply(factor, shift), product(factor, root))
         self.prior, self._shift, self._root = prior, shift, root
 
     def draw_with_ratio(self, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsr._core import _checks, _data, _derivatives, _values
+from torchsr._step._noise import product
 from torchsr.model import StateSpaceModel
 from torchsr.models._covariance import Factor, factorize, with_derivatives
 from torchsr.models._domains import COVARIANCE, DOMAINS, KEYS, REAL, Domain
@@ -104,7 +105,9 @@ class ReadyModel(StateSpaceModel):
         value = DOMAINS[self._domains[stored]].from_raw(raw)
         if support is None:
             return value
-        return nn.functional.pad(support @ value, (0, support.shape[-2] - support.shape[-1]))
+        return nn.functional.pad(
+            product(support, value), (0, support.shape[-2] - support.shape[-1])
+        )
 
     def __getattr__(self, name: str) -> Any:
         held = vars(self)

@@ -183,6 +183,16 @@ def test_a_flow_keeps_its_cache(last, composed):
     assert drawn.shape == (3, 4, 2) and density.shape == (3, 4) and density.isfinite().all()
 
 
+def test_a_law_with_one_positive_coordinate():
+    loc = torch.zeros(2, requires_grad=True)
+    steps = D.CatTransform([D.ExpTransform(), D.identity_transform], dim=-1)
+    law = D.TransformedDistribution(D.Normal(loc, 1.0), steps, validate_args=False)
+    values = torch.tensor([[2.0, -1.0], [-2.0, -1.0]])
+    found, expected = _densities.log_density(law, values), law.log_prob(values[0]).sum()
+    assert found.tolist() == pytest.approx([expected.item(), -math.inf])
+    torch.testing.assert_close(*(torch.autograd.grad(d, loc) for d in (found[0], expected)))
+
+
 @pytest.mark.parametrize("law", [D.Normal, D.Gamma, lambda x, s: D.Poisson(s)])
 def test_an_expanded_parameter_gets_a_derivative_for_each_entry(law):
     y = torch.tensor([[1.0, 1.0], [3.0, 4.0], [1.0, 2.0]]).unsqueeze(-1)

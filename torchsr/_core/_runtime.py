@@ -53,7 +53,7 @@ def _one_placement(tensors: Sequence[Tensor]) -> tuple[torch.dtype, torch.device
 def products_are_rounded(tensor: Tensor) -> bool:
     """Whether torch has leave to round `tensor` to TF32 or bfloat16 in matrix products.
 
-    Ten bits suit a network, but move a state of 1,000 by 0.5. Such products are made in float64.
+    Ten bits suit a network, but move a state of 1,000 by up to 0.25. So use float64 instead.
     """
     if tensor.dtype != torch.float32:
         return False

@@ -158,6 +158,7 @@ def _own_density(law: Any, value: Tensor) -> Tensor:
     event_dim, terms = len(law.event_shape), []
     for transform in reversed(_supports.steps(law.transforms)):
         image = transform.codomain
+        image = _supports.loosened(image) if _supports.switched_off(law) else image
         spare_dim = event_dim - image.event_dim
         if not (says_nothing(image) or _supports.remembers(transform, value)):
             inside = image.check(value.detach())

@@ -1,7 +1,6 @@
 """Where a law may be scored, and harmless values to score in place of the others."""
 
 import contextlib
-import math
 from typing import Any
 
 import torch
@@ -44,9 +43,9 @@ def loosened(constraint: Any) -> Any:
     if constraint is constraints.boolean:
         return constraints.unit_interval
     if hasattr(constraint, "lower_bound") and constraint.is_discrete:
-        return constraints.interval(
-            constraint.lower_bound, getattr(constraint, "upper_bound", math.inf)
-        )
+        if hasattr(constraint, "upper_bound"):
+            return constraints.interval(constraint.lower_bound, constraint.upper_bound)
+        return constraints.greater_than_eq(constraint.lower_bound)
     return constraint
 
 
@@ -91,8 +90,7 @@ def stand_in(constraint: Any, value: Tensor, event_dim: int) -> Tensor:
     if constraint is not None:
         with contextlib.suppress(NotImplementedError):
             transform = transform_to(constraint)
-            shape = transform.inverse_shape(value.shape[value.dim() - constraint.event_dim :])
-            return transform(value.new_ones(shape))
+            return transform(value.new_ones(transform.inverse_shape(value.shape))).detach()
     # The support is unknown, or unstated as in many a hand-written law. Observed values lie in it.
     rows = value.detach().reshape(-1, *value.shape[max(value.dim() - max(event_dim, 1), 0) :])
     gaps = (~rows.isfinite()).reshape(len(rows), -1).sum(1)

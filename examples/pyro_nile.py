@@ -4,7 +4,7 @@ import common
 import pyro
 import pyro.distributions as dist
 import torch
-from pyro.infer import MCMC, RandomWalkKernel
+from pyro.infer import MCMC
 from statsmodels.datasets import nile
 
 import torchsr
@@ -15,7 +15,7 @@ args = common.parse(parser)
 
 y = torch.tensor(nile.load_pandas().data[["volume"]].to_numpy(), dtype=torch.float32)
 NAMES = ("level variance", "noise variance")
-CENTRE, PRIOR = torch.tensor([7.0, 9.0]), dist.Normal(torch.zeros(2), 1.5).to_event(1)
+PRIOR = dist.Normal(torch.tensor([7.0, 9.0]), 1.5).to_event(1)
 
 
 def local_level(log_variances):
@@ -24,20 +24,18 @@ def local_level(log_variances):
 
 
 def model(y):
-    # The chain starts near 0, so sample the distance from the prior's centre.
-    offsets = pyro.sample("offsets", PRIOR)
-    pf = torchsr.ParticleFilter(local_level(CENTRE + offsets), 300)
+    pf = torchsr.ParticleFilter(local_level(pyro.sample("log_variances", PRIOR)), 300)
     pyro.sample("y", torchsr.pyro.ParticleHMM(pf, len(y)), obs=y)
 
 
-mcmc = MCMC(RandomWalkKernel(model, 0.3), args.samples, args.samples // 5)
+mcmc = MCMC(torchsr.pyro.PMMH(model), args.samples, args.samples // 5)
 mcmc.run(y)
-samples = CENTRE + mcmc.get_samples()["offsets"]
+samples = mcmc.get_samples()["log_variances"]
 
 # The model is linear, so a grid of Kalman filters gives the exact posterior.
 grid = torch.cartesian_prod(torch.linspace(3, 11, 81), torch.linspace(8, 11, 81))
 exact = torchsr.KalmanFilter(local_level(grid))(y.expand(len(grid), -1, -1)).log_likelihood
-mass = (exact + PRIOR.log_prob(grid - CENTRE)).softmax(0)
+mass = (exact + PRIOR.log_prob(grid)).softmax(0)
 mean = mass @ grid
 spread = (mass @ (grid - mean).square()).sqrt()
 for i, name in enumerate(NAMES):

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.distributions import Distribution, biject_to, constraints, transforms
 
 from torchsr._core._errors import FilterCollapse
-from torchsr._scoring import _densities
+from torchsr._scoring import _densities, _supports
 from torchsr.pyro._hmm import ParticleHMM
 from torchsr.pyro._sites import has_no_weight
 
@@ -198,7 +198,7 @@ class _Scoring(Messenger):
 def _bijection(runs: list[Any]) -> Any:
     """A fixed map from unconstrained space onto a site's support, given the site in some runs."""
     supports = [site["fn"].support for site in runs]
-    if _densities.says_nothing(supports[0]) and not constraints.is_dependent(supports[0]):
+    if _supports.says_nothing(supports[0]) and not constraints.is_dependent(supports[0]):
         return transforms.identity_transform
     maps = [biject_to(support) for support in supports]
     free = torch.ones_like(maps[0].inv(runs[0]["value"]))

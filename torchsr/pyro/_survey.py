@@ -14,7 +14,7 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 
-from torchsr._scoring import _densities
+from torchsr._scoring import _supports
 from torchsr.pyro._program import AXIS_ADVICE, Program
 
 # Two sizes, so that no axis of the model's own can pass for the particles' in both runs.
@@ -112,7 +112,7 @@ class _Borrowing(Messenger):
                 f"Site {site['name']!r} has shape {list(law.shape()[1:])} in the model and "
                 f"{list(value.shape[1:])} in the guide, after the particles' axis."
             )
-        if _densities.says_nothing(law.support) or law.support.check(value).all():
+        if _supports.says_nothing(law.support) or law.support.check(value).all():
             site["value"] = value
 
 

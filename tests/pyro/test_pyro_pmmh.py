@@ -167,3 +167,16 @@ MISTAKES = {
 def test_mistakes_are_named(message):
     with pytest.raises((ValueError, TypeError), match=message):
         run(MISTAKES[message], 1, 0)
+
+
+def test_each_hmm_keeps_its_own_shapes():
+    shapes = set()
+
+    def model():
+        mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
+        for index, start in enumerate([mu, mu.expand(3, 2)]):
+            hmm = ParticleHMM(torchsr.ParticleFilter(ModelM(start), 5), 2)
+            shapes.add((index, *hmm.shape()))
+
+    run(model, 3, 0)
+    assert shapes == {(0, 2, 1), (1, 3, 2, 2)}

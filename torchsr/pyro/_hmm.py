@@ -20,7 +20,7 @@ from torchsr._step._laws import Laws
 from torchsr._step._simulation import roll_out
 from torchsr.filter import ParticleFilter
 from torchsr.pyro._batch import Arrangement
-from torchsr.pyro._probe import Probe
+from torchsr.pyro._probe import Probe, probe
 from torchsr.results import FilterResult
 
 
@@ -60,15 +60,15 @@ class ParticleHMM(TorchDistribution):
         vars(self._pf).update(on_collapse="continue", _forgiving=True)
         self._placement = _runtime.placement(self._pf)
         self._inputs = _data.inputs(inputs, None, self.duration, *self._placement)
-        probe = Probe(self._pf.model, self.duration, self._inputs, self._placement)
-        self._size = probe.size
+        found = probe(self._pf.model, self.duration, self._inputs, self._placement)
+        self._size = found.size
         # The observations `[*batch, t, Dy]` on which this law is conditioned.
         self._prefix: Tensor | None = None
         # After reshaping: which of the model's own series `[*batch]` each of the law's is.
         self._origins: Tensor | None = None
-        self._model_batch = probe.batch
-        event_shape = torch.Size([self.duration, probe.size or 1])
-        super().__init__(probe.batch, event_shape, validate_args=False)
+        self._model_batch = found.batch
+        event_shape = torch.Size([self.duration, found.size or 1])
+        super().__init__(found.batch, event_shape, validate_args=False)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "ParticleHMM":
         new = copy.copy(self)

@@ -52,6 +52,7 @@ class Posterior:
         self, model: Callable[..., Any], args: Any, kwargs: Any, strategy: Callable[..., Any] | None
     ) -> None:
         self._model, self._args, self._kwargs = model, args, kwargs
+        self._probes: dict[Any, Any] = {}
         self.failures = 0
         self.last_error: Exception | None = None
         self.num_particles: int | None = None
@@ -103,7 +104,7 @@ class Posterior:
 
     def log_density(self, params: Params) -> float:
         """A fresh estimate; -inf at a point that is impossible, or that the model refuses."""
-        scoring = _Scoring(self._maps, params)
+        scoring = _Scoring(self._maps, params, self._probes)
         try:
             with scoring:
                 self._model(*self._args, **self._kwargs)
@@ -163,11 +164,20 @@ class _Starting(initialization.InitMessenger):
 class _Scoring(Messenger):
     """Sets the latent sites, and sums all log-densities and Jacobians."""
 
-    def __init__(self, maps: dict[str, Any], params: Params) -> None:
+    def __init__(self, maps: dict[str, Any], params: Params, probes: dict[Any, Any]) -> None:
         super().__init__()
         self._maps, self.unused = maps, dict(params)
+        self._probes, self._num_probes = probes, 0
         self.total = 0.0
         self.sizes: list[int] = []
+
+    def _pyro_probe(self, message: Any) -> None:
+        # The sites' shapes are the same at every point, and so are a ParticleHMM's.
+        model, duration = message["args"][:2]
+        key, self._num_probes = (self._num_probes, type(model), duration), self._num_probes + 1
+        if key not in self._probes:
+            self._probes[key] = message["fn"](*message["args"])
+        message["value"] = self._probes[key]
 
     def _pyro_sample(self, site: Any) -> None:
         if has_no_weight(site):

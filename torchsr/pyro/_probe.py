@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from pyro.poutine.runtime import effectful
 from torch import Tensor
 from torch.distributions import Distribution
 
@@ -95,3 +96,9 @@ class Probe:
             self.size = len(self._y)
             log_weights = call("observation", step.t, law, self._y.expand(*self.batch, -1))
             self._include(getattr(log_weights, "shape", ()))
+
+
+@effectful(type="probe")
+def probe(*arguments: Any) -> Probe:
+    """A `Probe`, as a Pyro effect, so that a chain can answer with that of its first run."""
+    return Probe(*arguments)

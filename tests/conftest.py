@@ -3,9 +3,12 @@ import pyro
 import pytest
 import torch
 
+import torchsr
+
 matplotlib.use("Agg")
 # The suite runs in two processes, and its tensors are too small to gain from threads.
 torch.set_num_threads(1)
+EAGER_ONLY = (torchsr.SoftResampler, torchsr.ResampleMove, torchsr.TransportResampler)
 
 
 @pytest.fixture(autouse=True)
@@ -19,3 +22,29 @@ def seeded():
 @pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
 def device(request):
     return torch.device(request.param)
+
+
+@pytest.fixture(params=["eager", "compiled"])
+def engine(request, monkeypatch):
+    """Runs a test twice. The second time every new filter is compiled, and may not fall back."""
+    if request.param == "compiled":
+        build = torchsr.ParticleFilter.__init__
+
+        def build_and_compile(pf, *args, **kwargs):
+            build(pf, *args, **kwargs)
+            if type(pf) is torchsr.ParticleFilter and not isinstance(pf.resampler, EAGER_ONLY):
+                pf.compile(strict=True)
+
+        monkeypatch.setattr(torchsr.ParticleFilter, "__init__", build_and_compile)
+    return request.param
+
+
+def pytest_collection_modifyitems(items):
+    def is_idle(item):
+        params = getattr(item, "callspec", None) and item.callspec.params
+        if not params or params.get("engine") != "compiled":
+            return False
+        layer_is_eager = isinstance(params.get("resampler"), EAGER_ONLY)
+        return layer_is_eager or item.get_closest_marker("eager_only") is not None
+
+    items[:] = [item for item in items if not is_idle(item)]

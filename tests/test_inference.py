@@ -26,6 +26,8 @@ import torchsr
 from torchsr import AuxiliaryParticleFilter, ParticleFilter
 from torchsr.models import LinearGaussian
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 
 @over(TYPICAL)
 @pytest.mark.parametrize("method", ["exact", "metropolis", "ancestors"])

@@ -7,8 +7,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch._C import _functorch
+from torch.utils import _pytree
 
-from torchsr._core import _checks, _data, _runtime, _seeds, _states
+from torchsr._core import _checks, _data, _derivatives, _runtime, _seeds, _states
 from torchsr._eager import _engine as _eager
 from torchsr._eager import _look_ahead
 from torchsr._step import _faults
@@ -44,6 +46,8 @@ class ParticleFilter(nn.Module):
 
     # Whether a series whose candidates are all invalid is impossible, as `ParticleHMM` has it.
     _forgiving = False
+    # What `compile` leaves: the compiled engine, or a step made by `torch.compile`.
+    _compiler: Any = None
     _fused: Callable[..., Any] | None = None
 
     def __init__(
@@ -95,6 +99,8 @@ class ParticleFilter(nn.Module):
             expect: a function from particles `[N, *batch, Dx]` to `[N, *batch, ...]`, whose
                 weighted mean at each step becomes `result.expectation`.
         """
+        if _derivatives.transformed():
+            _refuse_to_map(self, y, inputs, state)
         dtype, device = _runtime.placement(self)
         y = _data.observations(y, dtype, device)
         batch = y.shape[:-2]
@@ -118,7 +124,8 @@ class ParticleFilter(nn.Module):
             task.start, task.previous_y = state.t + 1, state._y
             task.particles, task.log_weights = state.particles, state.log_weights
             task.total = state.log_likelihood, state._remainder
-        return _result(task, self._run(self._eager_engine(), task))
+        self._check_width(task)
+        return _result(task, self._run_on_some_engine(task))
 
     def step(
         self,
@@ -149,15 +156,51 @@ class ParticleFilter(nn.Module):
             states, y, angles = roll_out(laws, state.particles, start, num_steps, inputs, state._y)
         return Forecast(states, y, state.log_weights, angles)
 
-    def compile(self, *args: Any, **kwargs: Any) -> None:
-        """Compile the body of the time loop, with the arguments of `torch.compile`."""
-        self._fused = torch.compile(_eager.advance, *args, **kwargs)
+    def compile(self, *args: Any, strict: bool = False, **kwargs: Any) -> None:
+        """On the CPU, run the whole time loop as machine code from now on.
+
+        Calls and results stay as they are, though a seed gives other draws. A call that needs
+        gradients runs eagerly. So does a filter that cannot be compiled, with one warning.
+
+        With `torch.compile`'s own arguments, or on another device, this applies `torch.compile`
+        to the body of the eager loop instead.
+
+        Args:
+            strict: raise a `RuntimeError` in place of that warning.
+        """
+        _checks.instance("strict", strict, bool)
+        if not (args or kwargs):
+            from torchsr._compiled._compiler import Compiler
+
+            self._compiler, self._fused = Compiler(strict), None
+        elif strict:
+            raise TypeError("strict does not go with torch.compile's arguments: try fullgraph.")
+        else:
+            self._compiler, self._fused = None, torch.compile(_eager.advance, *args, **kwargs)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in super().__getstate__().items() if key != "_fused"}
 
     def _eager_engine(self) -> _eager.EagerEngine:
         return _eager.EagerEngine(_eager.plain_update, self.checkpoint, self._fused)
+
+    def _run_on_some_engine(self, task: Task) -> Outcome:
+        compiler, engine = self._compiler, None
+        if compiler is not None and not torch.compiler.is_compiling():
+            if task.y.is_cpu:
+                engine = self._compiled_engine(task)
+            elif self._fused is None:
+                self._fused = torch.compile(_eager.advance)
+        if engine is not None and not isinstance(engine, Exception):
+            return self._run(engine, task)
+        # If the model raised while it was traced, this raises the same, in its proper place.
+        outcome = self._run(self._eager_engine(), task)
+        if engine is not None:
+            compiler.decline(f"tracing it raised {engine!r}")
+        return outcome
+
+    def _compiled_engine(self, task: Task) -> Any:
+        return self._compiler.engine(task)
 
     def _run(self, engine: Any, task: Task) -> Outcome:
         """Run, check the outcome once, and look for the cause of any fault."""
@@ -168,13 +211,21 @@ class ParticleFilter(nn.Module):
                 _faults.check_run(outcome.increments, outcome.mean, task.start, may_collapse)
         except (ValueError, RuntimeError, IndexError):
             bare = dataclasses.replace(task, history=False, expect=None, progress=False)
-            _faults.look_for_cause(lambda: engine.diagnose(bare))
+            with torch.no_grad():
+                if cause := engine.diagnose(bare):
+                    raise cause from None
             raise
         return outcome
 
     def _check_size(self, batch: tuple[int, ...]) -> None:
         if isinstance(resampler := self.resampler, Resampler):
             resampler._check_size((self.num_particles, *batch))
+
+    def _check_width(self, task: Task) -> None:
+        """Finding the state's width costs a call of the model, so only large runs do."""
+        layer, shape = task.resampler, (task.num_particles, *task.y.shape[:-2])
+        if isinstance(layer, Resampler) and layer._is_near_the_limit(shape):
+            layer._check_size(shape, task.state_width())
 
     def _check_state(
         self, state: FilterState, batch: tuple[int, ...], dtype: torch.dtype, device: torch.device
@@ -215,12 +266,28 @@ class AuxiliaryParticleFilter(ParticleFilter):
         _checks.function("look_ahead", look_ahead)
         self.look_ahead = look_ahead
 
+    def _compiled_engine(self, task: Task) -> None:
+        self._compiler.decline("it looks ahead")
+
     def _eager_engine(self) -> _eager.EagerEngine:
         look_ahead = self.look_ahead
         if self.checkpoint and isinstance(look_ahead, nn.Module):
             look_ahead = _runtime.snapshot(look_ahead)
         update = functools.partial(_look_ahead.update, look_ahead)
         return _eager.EagerEngine(update, self.checkpoint, self._fused)
+
+
+def _refuse_to_map(pf: nn.Module, *arguments: Any) -> None:
+    """`jacfwd` and `hessian` map over tangents alone, which works. Other uses of `vmap` do not."""
+    attributes = [value for module in pf.modules() for value in vars(module).values()]
+    for tensor in _pytree.tree_leaves([arguments, attributes]):
+        while isinstance(tensor, Tensor) and _functorch.is_functorch_wrapped_tensor(tensor):
+            if _functorch.is_batchedtensor(tensor):
+                raise TypeError(
+                    "A filter cannot run under vmap, and need not: give y batch axes, "
+                    "[*batch, T, Dy], and per-series parameters the shape [*batch, D]."
+                )
+            tensor = _functorch.get_unwrapped(tensor)
 
 
 def _result(task: Task, run: Outcome) -> FilterResult:

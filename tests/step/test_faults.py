@@ -26,6 +26,8 @@ from torch import distributions as D
 import torchsr
 from torchsr import FilterCollapse, ParticleFilter
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 
 @pytest.mark.parametrize("validate", [None, True])
 @over({name: layer for name, layer in SELECTING.items() if name != "multinomial"})

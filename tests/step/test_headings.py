@@ -10,6 +10,8 @@ from torch.distributions import Independent, Normal, Uniform
 from torchsr import ParticleFilter
 from torchsr.distributions import AngleNormal
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 WEST = [math.pi] * 3
 
 

@@ -10,6 +10,8 @@ from user_models import Switching, assert_unbiased
 import torchsr
 from torchsr import ParticleFilter
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 Y = Switching.Y
 DTYPES = {"regime": torch.long, "level": torch.float32, "storms": torch.long}
 

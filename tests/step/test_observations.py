@@ -19,6 +19,8 @@ from user_models import assert_unbiased
 
 from torchsr import FilterCollapse, ParticleFilter
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 NAN = math.nan
 
 

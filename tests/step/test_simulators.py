@@ -23,6 +23,8 @@ from user_models import Epidemic, assert_unbiased
 import torchsr
 from torchsr import ParticleFilter
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 HALF = math.sqrt(0.5)
 
 

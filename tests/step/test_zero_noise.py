@@ -11,6 +11,8 @@ from user_models import assert_unbiased
 from torchsr import ParticleFilter
 from torchsr.distributions import AngleNormal
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 EYE = torch.eye(2)
 
 

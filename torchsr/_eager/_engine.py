@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsr._core import _data, _derivatives, _progress, _runtime, _seeds, _states
+from torchsr._core._errors import ModelFault
 from torchsr._core._states import Layout
 from torchsr._core._weights import moments, normalize
 from torchsr._eager import _checkpoint
@@ -74,11 +75,17 @@ class EagerEngine:
         self._start = _seeds.position(task.laws.device) if task.seed is None else None
         return self._loop(task, strict=False)
 
-    def diagnose(self, task: Task) -> None:
-        """Repeat the last run with the same draws, and raise at the first invalid value."""
+    def diagnose(self, task: Task) -> Exception | None:
+        """Repeat the last run with the same draws, and name the first invalid value."""
         device, start = task.laws.device, self._start
-        with contextlib.nullcontext() if start is None else _seeds.replaying(start, device):
-            self._loop(task, strict=True)
+        try:
+            with contextlib.nullcontext() if start is None else _seeds.replaying(start, device):
+                self._loop(task, strict=True)
+        except ModelFault as fault:
+            return fault
+        except (ValueError, RuntimeError, IndexError):
+            pass  # The same failure again, which the caller is about to raise.
+        return None
 
     def _loop(self, task: Task, strict: bool) -> Outcome:
         # `torch.func` cannot checkpoint, and gives the same derivative without.

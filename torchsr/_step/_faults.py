@@ -1,7 +1,7 @@
 """Checks that read values, and so wait for the device: of a whole run, and of Pyro's sites."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
@@ -57,17 +57,6 @@ def check_run(increments: Tensor, mean: Tensor, start: int, may_collapse: bool) 
             "y lies in the observation's support, use more particles or a larger k, or pass "
             'on_collapse="continue" to give such series a log-likelihood of -inf.'
         )
-
-
-def look_for_cause(strict_run: Callable[[], object]) -> None:
-    """Repeat a failed run with every check on, and raise the model's fault if there is one."""
-    try:
-        with torch.no_grad():
-            strict_run()
-    except ModelFault as fault:
-        raise fault from None
-    except (ValueError, RuntimeError, IndexError):
-        return  # The same failure again, which the caller is about to raise.
 
 
 def refuse_to_train(

@@ -43,7 +43,7 @@ class Propagation:
         inspector = Inspector(self.laws.dtype, self.scrutiny)
         leading = (copies, *_states.first(parents).shape[:-1])
         prior = self.laws.prior(parents, self.step, copies, inspector)
-        proposals = self._proposals(prior, parents)
+        proposals = self._proposals(prior, parents, leading)
 
         entries, terms = {}, [*prior.terms]
         for name, part in prior.parts.items():
@@ -81,7 +81,9 @@ class Propagation:
             _shapes.log_weights(t, log_density, _states.first(x).shape[:-1], laws.batch_axes)
         return [inspector.density("observation", log_density), *terms]
 
-    def _proposals(self, prior: Prior, parents: State) -> Mapping[str, Distribution]:
+    def _proposals(
+        self, prior: Prior, parents: State, leading: tuple[int, ...]
+    ) -> Mapping[str, Distribution]:
         """The proposal's law for each entry that it takes over."""
         if self.proposal is None or self.y is None:
             return {}
@@ -101,6 +103,8 @@ class Propagation:
         if (undrawn := proposals.keys() & given) and not is_known:
             raise _no_density(prior.method, min(undrawn), t)
         seen = parents if prior.x is None else prior.x
+        if prior.x is None and prior.simulated and leading[0] > 1:
+            seen = _states.first(parents).expand(*leading, 0)
         for name in proposals.keys() - given:
             source = _shapes.source("proposal", name)
             self.laws.check(source, proposals[name], seen, self.step, prior.sizes[name])

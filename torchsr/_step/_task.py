@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchsr._core import _runtime, _seeds
 from torchsr._core._states import Layout, State
 from torchsr._step._context import Proposal, Step
-from torchsr._step._laws import Laws
+from torchsr._step._laws import Laws, Prior
 
 
 @dataclass(slots=True)
@@ -51,14 +51,28 @@ class Task:
 
         That step's inputs are not known yet, so the first's stand in for them.
         """
-        laws = self.laws
-        step = laws.step(1, self.inputs, 0, self.y[..., 0, :])
-        unseen = _seeds.replaying(_seeds.position(laws.device), laws.device)
         try:
-            with torch.no_grad(), _runtime.unvalidated, unseen:
-                return laws.prior(particles, step).angles
+            return self._peek(
+                particles, self.laws.step(1, self.inputs, 0, self.y[..., 0, :])
+            ).angles
         except Exception:  # The model owes nothing to a step that was not asked for.
             return ()
+
+    def state_width(self) -> int:
+        if self.particles is not None:
+            return sum(Layout.of(self.particles).sizes)
+        placeholder = self.y.new_empty((1, *self.y.shape[:-2], 0))
+        return sum(self._peek(placeholder, self.step(0)).sizes.values())
+
+    def _peek(self, particles: State, step: Step) -> Prior:
+        """Ask the model, and leave no trace in the run's random numbers."""
+        device = self.laws.device
+        with (
+            torch.no_grad(),
+            _runtime.unvalidated,
+            _seeds.replaying(_seeds.position(device), device),
+        ):
+            return self.laws.prior(particles, step)
 
 
 class Outcome(NamedTuple):

@@ -1,7 +1,7 @@
 """What all resampling layers share: the signature, the ESS trigger and the gradient."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -24,6 +24,10 @@ Propagate = Callable[[Tensor, int], tuple[Tensor, Tensor]]
 
 `log_increments` `[copies, M, *batch]` is each candidate's log of f · g / q.
 """
+
+
+# A wider candidate counts towards `max_candidates` in proportion to its coordinates.
+_PLAIN_WIDTH = 8
 
 
 class Resampled(NamedTuple):
@@ -101,8 +105,21 @@ class Resampler(nn.Module):
     def _num_candidates(self, num_particles: int) -> int:
         return num_particles
 
-    def _check_size(self, shape: tuple[int, ...]) -> None:
-        _check_candidate_limit(self._num_candidates(shape[0]), shape[1:], self.max_candidates)
+    def _is_near_the_limit(self, shape: tuple[int, ...]) -> bool:
+        """Whether a state of 10,000 coordinates would pass it."""
+        return self._num_candidates(shape[0]) * math.prod(shape[1:]) * 1250 > self.max_candidates
+
+    def _check_size(self, shape: tuple[int, ...], width: int = 1) -> None:
+        count = self._num_candidates(shape[0]) * math.prod(shape[1:])
+        if count * max(width, _PLAIN_WIDTH) <= self.max_candidates * _PLAIN_WIDTH:
+            return
+        each, wide = 64 * max(width, _PLAIN_WIDTH) // _PLAIN_WIDTH, width > _PLAIN_WIDTH
+        raise ValueError(
+            f"One step would hold {count:,} candidates{f' of {width:,} coordinates' * wide} and "
+            f"need about {count * each / 1e9:,.0f} GB (at {each:,} bytes each), over the limit of "
+            f"{self.max_candidates:,}{f' of up to {_PLAIN_WIDTH} coordinates' * wide}. Use fewer "
+            "particles, a smaller k or a smaller batch, or raise `resampler.max_candidates`."
+        )
 
     def _triggered(self, ess: Tensor, num_particles: int) -> Tensor:
         return ess < self.ess_threshold * num_particles
@@ -164,14 +181,4 @@ def _check_propagated(
         raise ValueError(
             f"propagate must return candidates {[*expected, 'Dx']} and log_increments "
             f"{list(expected)}, not {list(candidates.shape)} and {list(log_increments.shape)}."
-        )
-
-
-def _check_candidate_limit(per_series: int, batch_shape: Sequence[int], limit: int) -> None:
-    count = per_series * math.prod(batch_shape)
-    if count > limit:
-        raise ValueError(
-            f"One step would hold {count:,} candidates and need about {count * 64 / 1e9:,.0f} GB "
-            f"(at 64 bytes each), over the limit of {limit:,}. Use fewer particles, a smaller k "
-            "or a smaller batch, or raise `resampler.max_candidates`."
         )

@@ -1,0 +1,274 @@
+"""Threads, resuming, falling back, and living in a process."""
+
+import copy
+import math
+import multiprocessing
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from support import (
+    CLASSICAL,
+    M_LOG_LIKELIHOOD,
+    SCHEDULES,
+    SR,
+    ModelM,
+    assert_mean,
+    assert_same,
+    linear_problem,
+    over,
+    repeated,
+    variant,
+)
+from torch import distributions as D
+from torch import nn
+
+import torchsr
+from torchsr import ParticleFilter
+from torchsr._compiled import _engine
+from torchsr._compiled.loop import _launch
+from torchsr.pyro import ParticleHMM
+
+LAYERS = {
+    **{name: kind(0.9) for name, kind in CLASSICAL.items()},
+    **{name: SR(3, name, ess_threshold=0.7) for name in SCHEDULES},
+    **{f"{name}-reweight": SR(2, name, reweight=True) for name in SCHEDULES},
+    "none": SR(0),
+}
+
+
+def compiled(*arguments, strict=True, **options):
+    pf = ParticleFilter(*arguments, **options)
+    pf.compile(strict=strict)
+    return pf
+
+
+@over(LAYERS)
+@pytest.mark.parametrize(("size", "batch"), [(9001, 1), (700, 13)])
+def test_no_result_depends_on_the_threads(resampler, size, batch, monkeypatch):
+    model, y, inputs = linear_problem()
+    pf, results = compiled(model, size, resampler), []
+    monkeypatch.setattr(_launch, "_WORTH_THREADS", 0)
+    for threads in (1, 2, 3, 7):
+        monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
+        results.append(pf(repeated(y, batch), inputs, seed=1, history=True))
+    for other in results[1:]:
+        assert_same(other, results[0])
+        assert torch.equal(other.history.ancestors, results[0].history.ancestors)
+        assert torch.equal(other.history.particles, results[0].history.particles)
+
+
+@over(LAYERS)
+def test_large_filters_agree_with_kalman(resampler):
+    model, y, inputs = linear_problem()
+    exact, result = (
+        torchsr.KalmanFilter(model)(y, inputs),
+        compiled(model, 5000, resampler)(repeated(y, 40), inputs),
+    )
+    assert_mean(result.mean, exact.mean)
+    assert_mean(result.variance, exact.variance)
+    assert_mean(result.log_likelihood, exact.log_likelihood)
+
+
+@pytest.mark.parametrize("first", ["eager", "compiled"])
+def test_each_engine_resumes_the_others_state(first):
+    filters = ParticleFilter(ModelM(), 1000), compiled(ModelM(), 1000)
+    one, other = filters if first == "eager" else filters[::-1]
+    state = other.step(torch.full((60, 1), 2.0), one.step(torch.ones(60, 1)))
+    assert_mean(state.log_likelihood, M_LOG_LIKELIHOOD)
+    assert_mean(state.mean, 1.4)
+
+
+def test_expectations_in_pieces_equal_the_historys(monkeypatch):
+    model, y, inputs = linear_problem()
+    pf = compiled(model, 50, SR(3))
+    whole = pf(repeated(y, 3), inputs, seed=0, history=True)
+    monkeypatch.setattr(_engine, "_KEPT_FOR_EXPECT", 1)
+    pieces = pf(repeated(y, 3), inputs, seed=0, expect=torch.square)
+    assert_same(pieces, whole)
+    torch.testing.assert_close(pieces.expectation, whole.history.expectation(torch.square))
+
+
+def test_integers_keep_digits_that_float32_lacks():
+    start = torch.tensor([2**40 + 1])
+    model = variant(
+        initial=lambda step: {"count": start, "level": D.Normal(0.0, 1.0)},
+        transition=lambda x, step: {"count": x["count"] + 1, "level": x["level"]},
+        observation=lambda x, step: D.Normal(x["level"], 1.0),
+    )
+    pf = compiled(model, 5, SR(2))
+    result = pf([0.0] * 3, state=pf.step(0.0), history=True)
+    assert (result.history.particles["count"][..., 0] == start + torch.arange(1, 4)).all()
+
+
+def counting():
+    calls = []
+    return lambda x, step: calls.append(0) or x + len(calls)
+
+
+BUFFER, WIDE = torch.zeros(1), nn.Sequential(nn.Linear(1, 300), nn.Linear(300, 300))
+OBSTACLES = {
+    r"operation `sort`, at .*test_running\.py:\d+": lambda x, step: x.sort(-1).values,
+    r"reads a tensor's values in Python, at .*test_running": lambda x, step: x + bool(x.max() > 0),
+    "reads a tensor's values": lambda x, step: torch.from_numpy(np.sin(x.detach().numpy())),
+    r"mixes particles.*test_running\.py": lambda x, step: x - x.mean(0),
+    "mixes particles or series": lambda x, step: x + x.flip(1),
+    "treats some apart": lambda x, step: torch.cat([x[:, :1] * 2, x[:, 1:]], 1),
+    "selects by a mask": lambda x, step: x + len(x[x > 0]),
+    "as fast eagerly": lambda x, step: WIDE.requires_grad_(False)(x)[..., :1],
+    "outlives the step": lambda x, step: x + BUFFER.copy_(step.inputs),
+    "different constants": lambda x, step: x + torch.linspace(0, 1, len(x))[:, None, None],
+    "another result when it is called again": counting(),
+    "one draw for all": lambda x, step: x + torch.randn(()),
+    "tracing it raised": lambda x, step: x + torch.zeros(6, 1, 1),
+}
+
+
+@pytest.mark.parametrize("reason", OBSTACLES)
+def test_what_cannot_be_compiled_runs_eagerly_with_one_warning(reason):
+    model, y = variant(transition=OBSTACLES[reason]), torch.zeros(2, 3, 1)
+    pf = compiled(model, 6, strict=False)
+    with pytest.warns(UserWarning, match=f"runs eagerly.*{reason}"):
+        result = pf(y, torch.ones(3), seed=0)
+    pf(y, torch.ones(3))
+    if "called again" not in reason:
+        assert_same(result, ParticleFilter(model, 6)(y, torch.ones(3), seed=0))
+    with pytest.raises(RuntimeError, match=f"cannot be compiled.*{reason}"):
+        compiled(model, 6)(y, torch.ones(3))
+
+
+def test_noise_from_numpy_is_never_taken_for_a_constant():
+    def transition(x, step):
+        return x + np.random.normal()
+
+    compiled(variant(transition=lambda x, step: x + 0.5), 6)([0.0, 0.0])
+    with pytest.raises(RuntimeError, match="cannot be compiled"):
+        compiled(variant(transition=transition), 6)([0.0, 0.0])
+
+
+def test_other_layers_and_filters_say_so():
+    class Mine(torchsr.SystematicResampler):
+        pass
+
+    for layer in (Mine(), torchsr.TransportResampler(), torchsr.ResampleMove(2)):
+        with pytest.raises(RuntimeError, match=type(layer).__name__):
+            compiled(ModelM(), 4, layer)([1.0])
+    pf = torchsr.AuxiliaryParticleFilter(ModelM(), 4)
+    pf.compile()
+    with pytest.warns(UserWarning, match="looks ahead"):
+        pf([1.0, 2.0])
+
+
+def test_a_call_that_needs_gradients_runs_eagerly():
+    mu = torch.zeros(200, 1, requires_grad=True)
+    pf, y = compiled(ModelM(mu), 300), repeated([1.0, 2.0], 200)
+    with torch.no_grad():
+        for _ in range(3):
+            fast = pf(y, seed=0)
+    assert_mean(torch.autograd.grad(pf(y).log_likelihood.sum(), mu)[0], 0.8)
+    with torch.inference_mode():
+        assert_same(pf(y, seed=0), fast)
+    y = y.clone().requires_grad_()
+    assert compiled(ModelM(), 4)(y).log_likelihood.requires_grad
+
+
+def test_particle_hmm_uses_the_compiled_engine():
+    scale = torch.tensor([[1.0], [-1.0]]).expand(50, 2, 1)
+    pf = compiled(
+        variant(observation=lambda x, step: D.Normal(x, scale)), 500, SR(2, reweight=True)
+    )
+    log_prob = ParticleHMM(pf, 2).log_prob(torch.tensor([[1.0], [2.0]]))
+    assert_mean(log_prob[:, 0], M_LOG_LIKELIHOOD)
+    assert (log_prob[:, 1] == -math.inf).all()
+    with pytest.raises(RuntimeError, match="cannot be compiled"):
+        sorting = compiled(variant(transition=lambda x, step: x.sort(-1).values), 5)
+        ParticleHMM(sorting, 2).log_prob(torch.zeros(2, 1))
+
+
+def test_linearized_proposal_compiles():
+    model, y, inputs = linear_problem()
+    result = compiled(model, 500, proposal=torchsr.proposals.LinearizedProposal())(
+        repeated(y, 40), inputs
+    )
+    assert_mean(result.log_likelihood, torchsr.KalmanFilter(model)(y, inputs).log_likelihood)
+    torch.testing.assert_close(result.ess[:, 0], torch.full((40,), 500.0))
+
+
+def test_copies_stay_compiled_and_have_their_own_model():
+    pf = compiled(torchsr.models.StochasticVolatility(), 50)
+    for _ in range(3):
+        expected = pf([1.0, 2.0], seed=0)
+    for other in (copy.deepcopy(pf), pickle.loads(pickle.dumps(pf))):
+        assert_same(other([1.0, 2.0], seed=0), expected)
+        other.model.mean.fill_(3)
+        assert other([1.0, 2.0], seed=0).mean[0] > expected.mean[0] + 1
+
+
+def test_seeded_calls_from_several_threads_repeat():
+    pf, results = compiled(torchsr.models.StochasticVolatility(), 300, SR(2)), {}
+
+    def run(seed):
+        results[seed] = pf(torch.ones(40), seed=seed)
+
+    threads = [threading.Thread(target=run, args=(seed,)) for seed in range(6)]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+    for seed in range(6):
+        assert_same(results[seed], pf(torch.ones(40), seed=seed))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It forks.")
+def test_a_forked_process_runs_on_threads_too(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    pf, context = compiled(ModelM(), 20_000), multiprocessing.get_context("fork")
+    expected, queue = pf(torch.ones(20), seed=0).log_likelihood.item(), context.SimpleQueue()
+    child = context.Process(
+        target=lambda: queue.put(pf(torch.ones(20), seed=0).log_likelihood.item())
+    )
+    with warnings.catch_warnings(action="ignore"):
+        child.start()
+    child.join(60)
+    assert child.exitcode == 0 and queue.get() == expected
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It sends a signal.")
+@pytest.mark.parametrize("threads", [1, 2])
+def test_ctrl_c_ends_a_run_that_would_take_hours(threads, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    pf = compiled(ModelM(), 20_000, SR(500))
+    pf([1.0, 2.0])
+    before, handler = (
+        threading.active_count(),
+        signal.signal(signal.SIGINT, signal.default_int_handler),
+    )
+    timer = threading.Timer(1.0, os.kill, (os.getpid(), signal.SIGINT))
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            timer.start()
+            pf(torch.zeros(100_000))
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    for thread in threading.enumerate()[before:]:
+        thread.join(30)
+    assert threading.active_count() == before and pf([1.0]).log_likelihood.isfinite()
+
+
+def test_it_needs_no_folder_to_write_to():
+    code = (
+        "import numba.core.caching as caching, torchsr;"
+        "caching.CacheImpl._locator_classes.clear();"
+        "pf = torchsr.ParticleFilter(torchsr.models.StochasticVolatility(), 5);"
+        "pf.compile(strict=True);"
+        "assert pf([1.0, 2.0]).log_likelihood.isfinite()"
+    )
+    run = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
+    assert run.stderr.count("compiling the time loop") == 1

@@ -1,0 +1,213 @@
+"""Decides which program runs at each step, and keeps programs for as long as they stay right."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsr._compiled.loop._memory import COMPLETE, EMPTY, PARTIAL, address
+from torchsr._compiled.tracing._program import Care, Moment, Program, trace
+from torchsr._compiled.tracing._unsupported import NeedsGradients, Unsupported
+from torchsr._compiled.tracing._watch import Watch
+from torchsr._core._states import UNNAMED, Layout
+from torchsr._step._task import Task
+
+# Each takes a noticeable time to compile.
+_MOST_KERNELS = 64
+# Of programs that hold only at some times, this many of the latest are tried at a new one.
+_MOST_TRIED = 64
+_MOST_KEPT = 50_000
+
+
+class Plan(NamedTuple):
+    """The tables of a `Job`, and what its results look like.
+
+    Attributes:
+        programs: in the order of `table`'s rows.
+        layouts: after each step, with the last repeated.
+        has_integers: whether each coordinate needs a second row.
+        alive: the arrays that the tables point to.
+    """
+
+    programs: list[Program]
+    table: Tensor
+    choices: Tensor
+    layouts: list[Layout]
+    angles: tuple[int, ...]
+    angle_flags: Tensor
+    has_integers: bool
+    cost: int
+    alive: list[Any]
+
+
+class Programs:
+    """The traces of one model and proposal, as they are at one time, for one kind of data."""
+
+    def __init__(self, strict: bool = False) -> None:
+        self._strict, self._care = strict, Care.QUICK
+        self._by_kind: dict[tuple, list[Program]] = {}
+        self._by_moment: dict[Moment, Program] = {}
+        self._refusals: dict[tuple, BaseException] = {}
+        # The plans that hold whatever the time.
+        self._plans: dict[tuple, Plan] = {}
+
+    def plan(self, task: Task) -> Plan:
+        y, first = task.y, task.start == 0
+        layout = (
+            Layout((UNNAMED,), (0,), (y.dtype,))
+            if task.particles is None
+            else Layout.of(task.particles)
+        )
+        cases = _cases(y.detach().numpy())
+        key = (
+            first,
+            layout,
+            task.previous_y is None,
+            y.shape[-2],
+            cases if cases is None else cases.tobytes(),
+        )
+        if key not in self._plans:
+            plan = self._make_plan(task, layout, cases)
+            if any(program.columns or program.conditions for program in plan.programs):
+                return plan
+            if len(self._plans) > _MOST_TRIED:
+                self._plans.clear()
+            self._plans[key] = plan
+        return self._plans[key]
+
+    def _make_plan(self, task: Task, layout: Layout, cases: np.ndarray | None) -> Plan:
+        length = task.y.shape[-2]
+        if cases is None:
+            cases = np.zeros((length, 3), bool)
+            cases[:, COMPLETE] = True
+        choices, numbers = np.zeros((length, 3), np.int64), dict[int, int]()
+        programs: list[Program] = []
+        layouts, index = [layout], 0
+        while index < length:
+            # Single steps, until the state's dtypes have settled; then all the others.
+            is_settled = index > 0 and (task.start + index > 1 and layouts[-1] == layouts[-2])
+            is_settled |= (
+                index == 1 and task.start == 0 and self._keeps_layout(task, layouts[-1], cases)
+            )
+            end, found = length if is_settled else index + 1, set()
+            for case in (COMPLETE, PARTIAL, EMPTY):
+                steps = index + np.flatnonzero(cases[index:end, case])
+                has_previous_y = index > 0 or task.previous_y is not None
+                for some, program in self._cover(task, steps, case, layouts[-1], has_previous_y):
+                    if id(program) not in numbers:
+                        numbers[id(program)] = len(programs)
+                        programs.append(program)
+                    choices[some, case] = numbers[id(program)]
+                    found.add(program.layout)
+            if len(found) > 1 or (is_settled and found != {layouts[-1]}):
+                raise Unsupported("the dtypes of its state change from step to step")
+            layouts.append(found.pop())
+            index = end
+        return self._assemble(task, programs, choices, layouts)
+
+    def _keeps_layout(self, task: Task, layout: Layout, cases: np.ndarray) -> bool:
+        return self._program(task, Moment(1, int(cases[1].argmax()), layout, True)).layout == layout
+
+    def _cover(
+        self, task: Task, steps: np.ndarray, case: int, layout: Layout, has_previous_y: bool
+    ) -> Sequence[tuple[Any, Program]]:
+        """Programs for these steps, each with the steps that it takes."""
+        covered: list[tuple[Any, Program]] = []
+        for place, index in enumerate(map(int, steps)):
+            program = self._program(task, Moment(task.start + index, case, layout, has_previous_y))
+            if not program.conditions:
+                return [*covered, (steps[place:], program)]
+            covered.append((index, program))
+        return covered
+
+    def _program(self, task: Task, moment: Moment) -> Program:
+        kind = (moment.t == 0, *moment[1:])
+        if kind in self._refusals:
+            raise self._refusals[kind].with_traceback(None)
+        if moment in self._by_moment:
+            return self._by_moment[moment]
+        known = self._by_kind.setdefault(kind, [])
+        program = next((each for each in reversed(known) if each.holds_at(moment.t)), None)
+        if program is None:
+            try:
+                program = trace(task, moment, self._strict, self._care if moment.t else Care.QUICK)
+            except (Unsupported, NeedsGradients) as refusal:
+                if not known:
+                    self._refusals[kind] = refusal
+                raise
+            self._care = max(self._care, program.care)
+            known[:] = [*known[-_MOST_TRIED:], program]
+            if len({id(each.lowered) for each in known}) > _MOST_KERNELS:
+                raise Unsupported("`step.t` makes it do other operations at each step")
+            if program.conditions and len(self._by_moment) < _MOST_KEPT:
+                self._by_moment[moment] = program
+        return program
+
+    def _assemble(
+        self, task: Task, programs: list[Program], choices: np.ndarray, layouts: list[Layout]
+    ) -> Plan:
+        has_integers = not all(kind.is_floating_point for each in layouts for kind in each.dtypes)
+        rows, alive = [], []
+        for number, program in enumerate(programs):
+            clock = np.zeros((len(choices) if program.columns else 0, len(program.columns)))
+            if program.columns:
+                # An unused choice is 0 too, so the first program may be asked about any step.
+                for index in np.flatnonzero((choices == number).any(1)).tolist():
+                    if program.holds_at(t := task.start + index):
+                        clock[index] = [column(t) for column in program.columns]
+            kernel = program.lowered.kernel(has_integers)
+            rows.append([kernel.address, program.address, address(clock), 8 * clock.shape[1]])
+            alive.append(clock)
+        angles = self._angles(task, programs, choices, layouts[1])
+        flags = np.zeros(sum(layouts[1].sizes), np.int64)
+        flags[list(angles)] = 1
+        table, picks, turning = map(torch.from_numpy, (np.array(rows, np.int64), choices, flags))
+        cost = max(program.lowered.cost for program in programs)
+        return Plan(programs, table, picks, layouts[1:], angles, turning, has_integers, cost, alive)
+
+    def _angles(
+        self, task: Task, programs: list[Program], choices: np.ndarray, layout: Layout
+    ) -> tuple[int, ...]:
+        of_initial = choices[0].max() + 1 if task.start == 0 else 0
+        found = {program.angles for program in programs[of_initial:]}
+        if not found:
+            shape = (1, *task.y.shape[:-2], sum(layout.sizes))
+            ones = layout.unpack(torch.ones(shape, dtype=layout.packed_dtype, device="cpu"))
+            return task.angles_to_come(ones) or programs[0].angles
+        if len(found) > 1 or (programs[0].angles and not max(found)):
+            raise Unsupported("a coordinate is an angle at some steps only")
+        return found.pop()
+
+
+def _cases(y: np.ndarray) -> np.ndarray | None:
+    """For each step, which cases some series has, `[T, 3]`; None if nothing is missing."""
+    missing = np.isnan(y)
+    if not missing.any():
+        return None
+    counts = missing.sum(-1).reshape(-1, y.shape[-2])
+    whole, none = counts == 0, counts == y.shape[-1]
+    return np.stack([whole.any(0), (~whole & ~none).any(0), none.any(0)], 1)
+
+
+class Memory:
+    """Keeps a filter's programs from call to call, while nothing that they came from changes."""
+
+    def __init__(self) -> None:
+        self._kept: tuple[Any, Any, Watch | None, dict[tuple, Programs]] = None, None, None, {}
+
+    def programs(self, task: Task) -> Programs:
+        model, proposal, watch, by_data = self._kept
+        is_same = model is task.laws.model and proposal is task.proposal
+        if not (is_same and watch is not None and watch.unchanged()) or len(by_data) > _MOST_TRIED:
+            # A model that is built anew for each call is not worth watching.
+            watch, by_data = Watch(model, proposal) if is_same else None, {}
+            self._kept = task.laws.model, task.proposal, watch, by_data
+        y, inputs = task.y, task.inputs
+        data = (
+            (y.dtype, y.shape[:-2], y.shape[-1]),
+            inputs if inputs is None else (inputs.dtype, inputs.shape[:-2], inputs.shape[-1]),
+            (task.forgiving, torch.is_grad_enabled(), torch.get_default_dtype()),
+        )
+        return by_data.get(data) or by_data.setdefault(data, Programs())

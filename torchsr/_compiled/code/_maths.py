@@ -1,0 +1,292 @@
+"""Elementary functions with no branches, since LLVM cannot vectorise a call to libm.
+
+Each reduces its argument to a short interval, and sums a Taylor series there. They are within a
+few units in the last place, in both precisions, and treat ±inf, NaN and denormals as torch does.
+"""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+from torchsr._compiled.code._graph import F32, F64, I32, I64, REALS, Node, Number, rarely, where
+
+_LN2 = Fraction("0.693147180559945309417232121458176568075500134360255254")
+_HALF_PI = Fraction("1.570796326794896619231321691639751442098584699687552910")
+
+
+class Format(NamedTuple):
+    integer: str
+    mantissa: int
+    bias: int
+
+    @property
+    def tiny(self) -> float:
+        """The smallest normal number."""
+        return 2.0 ** (1 - self.bias)
+
+
+FORMATS = {F32: Format(I32, 23, 127), F64: Format(I64, 52, 1023)}
+
+
+def fma(a: Node, b: Node | Number, c: Node | Number) -> Node:
+    return a.apply("fmuladd", b, c) if a.type in REALS else a * b + c
+
+
+def sqrt(x: Node) -> Node:
+    return x.apply("sqrt")
+
+
+def floor(x: Node) -> Node:
+    return x.apply("floor")
+
+
+def rint(x: Node) -> Node:
+    return x.apply("rint")
+
+
+def copysign(x: Node, sign: Node) -> Node:
+    return x.apply("copysign", sign)
+
+
+def libm(name: str, *arguments: Node) -> Node:
+    """The C library's function, called for one lane after another."""
+    return arguments[0].apply("libm", *arguments[1:], value=name)
+
+
+def isnan(x: Node) -> Node:
+    return x.ne(x)
+
+
+def maximum(a: Node, b: Node | Number) -> Node:
+    """NaN if either is."""
+    b = a.like(b)
+    return where(a < b if b.op == "literal" else (a < b) | isnan(b), b, a)
+
+
+def minimum(a: Node, b: Node | Number) -> Node:
+    b = a.like(b)
+    return where(a > b if b.op == "literal" else (a > b) | isnan(b), b, a)
+
+
+def polynomial(x: Node, coefficients: Sequence[float]) -> Node:
+    """The constant term comes first."""
+    total = x.like(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = fma(total, x, coefficient)
+    return total
+
+
+def _terms(x: Node, single: int, double: int) -> range:
+    return range(single if x.type == F32 else double)
+
+
+def _minus_multiple(x: Node, n: Node, constant: Fraction, bits: int, pieces: int) -> Node:
+    """x - n × constant for |n| < 2^bits, in pieces so short that their products are exact."""
+    for _ in range(pieces - 1):
+        unit = Fraction(2) ** (math.frexp(constant)[1] - (FORMATS[x.type].mantissa + 1 - bits))
+        piece = round(constant / unit) * unit
+        x, constant = fma(n, -float(piece), x), constant - piece
+    return fma(n, -float(constant), x)
+
+
+def _power_of_two(n: Node) -> Node:
+    """2ⁿ, for a whole number in the range of normal exponents."""
+    form = FORMATS[n.type]
+    # Adding 2^mantissa leaves the biased exponent in the lowest bits.
+    return ((n + (2.0**form.mantissa + form.bias)).view(form.integer) << form.mantissa).view(n.type)
+
+
+def _expm1_near_zero(r: Node) -> Node:
+    return fma(r * r, polynomial(r, [1 / math.factorial(i + 2) for i in _terms(r, 6, 12)]), r)
+
+
+def _exp_parts(x: Node) -> tuple[Node, Node]:
+    """n and m, such that exp(x) = 2ⁿ m."""
+    n = rint(x * (1 / math.log(2)))
+    return n, _expm1_near_zero(_minus_multiple(x, n, _LN2, 11, 2)) + 1
+
+
+def exp(x: Node) -> Node:
+    form = FORMATS[x.type]
+    limit = (form.bias + form.mantissa + 2) * math.log(2)
+    n, m = _exp_parts(minimum(maximum(x, -limit), limit))
+    # In two halves, the scaling overflows and underflows by itself.
+    half = floor(n * 0.5)
+    return m * _power_of_two(half) * _power_of_two(n - half)
+
+
+def exp_of_log_weight(x: Node) -> Node:
+    """`exp` for x ≤ 0 or a little above, with 0 in place of denormals, which are slow."""
+    n, m = _exp_parts(x)
+    return where(x < math.log(FORMATS[x.type].tiny) + 1, 0, m * _power_of_two(n))
+
+
+def exp2(x: Node) -> Node:
+    return exp(x.to(F64) * math.log(2)).to(F32) if x.type == F32 else libm("exp2", x)
+
+
+def expm1(x: Node) -> Node:
+    return where(abs(x) < 0.35, _expm1_near_zero(x), exp(x) - 1)
+
+
+def log_of_normal(x: Node) -> Node:
+    """`log` of a positive number that is neither denormal nor infinite."""
+    form = FORMATS[x.type]
+    bits = x.view(form.integer)
+    exponent = (bits - x.like(math.sqrt(0.5)).view(form.integer)) >> form.mantissa
+    mantissa = (bits - (exponent << form.mantissa)).view(x.type)
+    # log(m) = 2 atanh(s), and |s| < 0.172.
+    s = (mantissa - 1) / (mantissa + 1)
+    series = s * polynomial(s * s, [2 / (2 * i + 1) for i in _terms(x, 5, 11)])
+    return fma(exponent.to(x.type), math.log(2), series)
+
+
+def log(x: Node) -> Node:
+    form = FORMATS[x.type]
+    denormal, lift = x < form.tiny, form.mantissa + 1
+    value = log_of_normal(where(denormal, x * 2.0**lift, x))
+    value = where(denormal, value - lift * math.log(2), value)
+    special = where(x.eq(0), -math.inf, where(x < 0, math.nan, x))
+    return where((x > 0) & (x < math.inf), value, special)
+
+
+def log1p(x: Node) -> Node:
+    rounded = 1 + x
+    lost = (x - (rounded - 1)) / rounded
+    return log(rounded) + where((rounded > 0) & (rounded < math.inf), lost, 0)
+
+
+def sin_and_cos_near_zero(r: Node) -> tuple[Node, Node]:
+    """For |r| ≤ π/4."""
+    square = r * r
+    sine = [(-1) ** i / math.factorial(2 * i + 1) for i in _terms(r, 5, 9)]
+    cosine = [(-1) ** i / math.factorial(2 * i) for i in _terms(r, 5, 9)]
+    return r * polynomial(square, sine), polynomial(square, cosine)
+
+
+def _sine(x: Node, quarter_turns: int, name: str) -> Node:
+    bits = 10 if x.type == F32 else 20
+    near = abs(x) < 2.0**bits
+    n = rint(where(near, x, 0) * (2 / math.pi))
+    sine, cosine = sin_and_cos_near_zero(_minus_multiple(x, n, _HALF_PI, bits, 3))
+    quadrant = n.to(I32) + quarter_turns
+    value = where((quadrant & 1).to("i1"), cosine, sine)
+    value = where((quadrant & 2).to("i1"), -value, value)
+    return rarely(~near, lambda far: libm(name, far), x, value)
+
+
+def sin(x: Node) -> Node:
+    return _sine(x, 0, "sin")
+
+
+def cos(x: Node) -> Node:
+    return _sine(x, 1, "cos")
+
+
+def tan(x: Node) -> Node:
+    return sin(x) / cos(x)
+
+
+def atan2(y: Node, x: Node) -> Node:
+    steep = abs(x) < abs(y)
+    long, short = where(steep, abs(y), abs(x)), where(steep, abs(x), abs(y))
+    # Above tan(π/8), the angle is measured from the diagonal. Halving keeps the sum finite.
+    diagonal = short.eq(long)
+    high = (short > long * math.tan(math.pi / 8)) | (diagonal & (long > 0))
+    half = where(long > 1, x.like(0.5), 1)
+    t = where(high, (short - long) * half, short) / where(high, fma(short, half, long * half), long)
+    t = where(diagonal, 0, t)
+    angle = t * polynomial(t * t, [(-1) ** i / (2 * i + 1) for i in _terms(x, 8, 20)])
+    angle = where(high, angle + math.pi / 4, angle)
+    angle = where(steep, math.pi / 2 - angle, angle)
+    return copysign(where(x.view(FORMATS[x.type].integer) < 0, math.pi - angle, angle), y)
+
+
+def atan(x: Node) -> Node:
+    return atan2(x, x.like(1))
+
+
+def asin(x: Node) -> Node:
+    return atan2(x, sqrt((1 - x) * (1 + x)))
+
+
+def acos(x: Node) -> Node:
+    return atan2(sqrt((1 - x) * (1 + x)), x)
+
+
+def hypot(x: Node, y: Node) -> Node:
+    bias = FORMATS[x.type].bias
+    edge, factor = 2.0 ** (bias // 2 - 16), 2.0 ** (3 * bias // 4)
+    size = abs(x) + abs(y)
+    # Keep the squares from overflowing and from underflowing.
+    large, small = size > edge, size < 1 / edge
+    scale = where(large, 1 / factor, where(small, factor, x.like(1)))
+    back = where(large, factor, where(small, 1 / factor, x.like(1)))
+    root = sqrt(fma(x * scale, x * scale, (y * scale) * (y * scale))) * back
+    return where(abs(x).eq(math.inf) | abs(y).eq(math.inf), math.inf, root)
+
+
+def tanh(x: Node) -> Node:
+    below = expm1(abs(x) * -2)
+    return copysign(below / (below + 2), x)
+
+
+def sinh(x: Node) -> Node:
+    root = exp(abs(x) * 0.5)
+    return copysign(root * 0.5 * root * -expm1(abs(x) * -2), x)
+
+
+def cosh(x: Node) -> Node:
+    root = exp(abs(x) * 0.5)
+    return root * 0.5 * root + 0.5 / (root * root)
+
+
+def asinh(x: Node) -> Node:
+    size = abs(x)
+    moderate = log1p(size + x * x / (1 + sqrt(fma(x, x, 1))))
+    return copysign(where(size > 1e9, log(size) + math.log(2), moderate), x)
+
+
+def acosh(x: Node) -> Node:
+    moderate = log1p(x - 1 + sqrt(x - 1) * sqrt(x + 1))
+    return where(x > 1e9, log(x) + math.log(2), moderate)
+
+
+def atanh(x: Node) -> Node:
+    return copysign(log1p(2 * abs(x) / (1 - abs(x))) * 0.5, x)
+
+
+def sigmoid(x: Node) -> Node:
+    return 1 / (1 + exp(-x))
+
+
+def power(x: Node, y: Node) -> Node:
+    if x.type == F64:  # The logarithm would need more digits than there are.
+        return libm("pow", x, y)
+    size = exp(y.to(F64) * log(abs(x).to(F64))).to(F32)
+    whole = floor(y).eq(y)
+    value = where(whole & floor(y * 0.5).ne(y * 0.5), copysign(size, x), size)
+    value = where((x < 0) & (x > -math.inf) & ~whole, math.nan, value)
+    return where(y.eq(0) | x.eq(1) | (x.eq(-1) & abs(y).eq(math.inf)), 1, value)
+
+
+def stirling_series(z: Node) -> Node:
+    """log Γ(z + 1) less (z + ½) log z - z + ½ log 2π; to 1e-15 from z = 8, and 1e-12 from 6."""
+    inverse = 1 / z
+    terms = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
+    return inverse * polynomial(inverse * inverse, terms)
+
+
+def lgamma(x: Node) -> Node:
+    """Stirling's series, in float64, after Γ(z + 1) = z Γ(z) has moved a small argument up."""
+    z = x.to(F64)
+    small, product = z < 8, z
+    for i in range(1, 8):
+        product = product * (z + i)
+    z = where(small, z + 8, z)
+    log_z = log_of_normal(z)
+    value = fma(z, log_z - 1, stirling_series(z) - 0.5 * log_z + 0.5 * math.log(math.tau))
+    value = (value - log(where(small, product, 1))).to(x.type)
+    value = where(x.eq(1) | x.eq(2), 0, where(x.eq(math.inf), x, value))
+    return rarely(~(x >= 0), lambda negative: libm("lgamma", negative), x, value)

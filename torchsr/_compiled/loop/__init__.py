@@ -1,0 +1,1 @@
+"""The time loop and the resamplers, in Numba. They are compiled once, and serve every model."""

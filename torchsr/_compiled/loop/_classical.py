@@ -1,0 +1,186 @@
+"""The classical schemes, each in O(N), and the step that resamples before it propagates."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torchsr._compiled.code._llvm import WIDTH
+from torchsr._compiled.loop._memory import (
+    CHUNK,
+    MULTINOMIAL,
+    RESIDUAL,
+    STRATIFIED,
+    SYSTEMATIC,
+    Indices,
+    Job,
+    Reals,
+    Space,
+)
+from torchsr._compiled.loop._primitives import BLOCK, call, int64, jit, load, shifted, store
+from torchsr._compiled.loop._team import (
+    FOR_PARENTS,
+    KERNEL,
+    own_particles,
+    refill,
+    report,
+    stopped,
+    uniform,
+    wait,
+)
+from torchsr._compiled.loop._weights import adopt, fixed_point, log_total, mass_and_ess, survey
+
+
+@jit
+def _points_below(job: Job, space: Space, edge: float, scheme: int, offset: float) -> int:
+    """Of N points, one in each unit stretch."""
+    if scheme != STRATIFIED:
+        return min(int64(edge + offset), job.size)
+    whole = min(int64(edge), job.size - 1)
+    return whole + (space.points[whole] < edge - whole)
+
+
+@jit
+def _repeat(job: Job, space: Space, out: Indices, scheme: int, offset: float) -> int:
+    """Give each point the particle in whose stretch of the running weight it lies.
+
+    Returns how many of this thread's particles got a point.
+    """
+    low, high = own_particles(job, space)
+    running = whole = 0
+    for start in range(0, job.size, CHUNK):
+        running += space.masses[start // CHUNK] * (start < low)
+        whole += space.masses[start // CHUNK]
+    final = running
+    for start in range(low, high, CHUNK):
+        final += space.masses[start // CHUNK]
+    scale, size = job.size / whole, job.size
+    first = size if running == whole else _points_below(job, space, running * scale, scheme, offset)
+    first = 0 if low == 0 else first
+    last = size if final == whole else _points_below(job, space, final * scale, scheme, offset)
+    if low == high:
+        return 0
+    for j in range(first, last):
+        out[j] = 0
+    # Each particle marks the place of its first copy. One with no copies is overwritten.
+    place, distinct = first, 0
+    for i in range(low, high):
+        if place < last:
+            out[place] = i
+        running += fixed_point(space.weights[i])
+        edge = size if running == whole else running * scale
+        if scheme == MULTINOMIAL:
+            space.edges[i] = edge
+        following = _points_below(job, space, edge, scheme, offset)
+        distinct += following > place
+        place = following
+    latest = np.int32(0)
+    for j in range(first, last):
+        out[j] = latest = max(latest, out[j])
+    return distinct
+
+
+@jit
+def _keep_whole_copies(job: Job, space: Space, out: Indices) -> int:
+    """Write ⌊Nw⌋ copies of each particle, and leave what remains as its weight."""
+    weights, mass, count = space.weights, 0.0, 0
+    for i in range(job.size):
+        mass += weights[i]
+    for start in range(0, job.size, CHUNK):
+        exact = 0
+        for i in range(start, min(start + CHUNK, job.size)):
+            expected = weights[i] * (job.size / mass)
+            # The margin keeps an expected count of 1 from being floored to 0 by rounding.
+            copies = min(int64(expected + 1e-9), job.size - count)
+            for j in range(count, count + copies):
+                out[j] = i
+            count += copies
+            weights[i] = max(expected - copies, 0.0) / job.size
+            exact += fixed_point(weights[i])
+        space.masses[start // CHUNK] = exact
+    return count
+
+
+@jit
+def choose_parents(job: Job, space: Space, out: Indices, scheme: int) -> int:
+    """Draw N indices by the particles' weights. Returns this thread's part of the distinct ones."""
+    low, high = own_particles(job, space)
+    offset, kept, spare = 1.0, 0, (job.size + CHUNK - 1) // CHUNK
+    if scheme == SYSTEMATIC:
+        refill(space, int64(FOR_PARENTS), int64(0))
+        offset = uniform(space, int64(0))
+    else:
+        for start in range(low, high, BLOCK // 2):
+            refill(space, int64(FOR_PARENTS), start // (BLOCK // 2))
+            for j in range(BLOCK // 2):
+                space.points[start + j] = uniform(space, j)
+        if scheme == RESIDUAL and space.rank == 0:
+            space.masses[spare] = _keep_whole_copies(job, space, out)
+        wait(job, space)
+        if scheme == RESIDUAL:
+            scheme, kept = MULTINOMIAL, space.masses[spare]
+    # Independent points are looked up from a guide table (Chen and Asau, 1974).
+    guide, seen = space.marks, shifted(space.marks, job.stride)
+    distinct = _repeat(job, space, guide if scheme == MULTINOMIAL else out, scheme, offset)
+    wait(job, space)
+    if scheme != MULTINOMIAL:
+        return distinct
+    for j in range(max(low, kept), high):
+        point = space.points[j] * job.size
+        i = int64(guide[min(int64(point), job.size - 1)])
+        while space.edges[i] <= point and i < job.size - 1:
+            i += 1
+        out[j] = i
+    wait(job, space)
+    distinct = 0
+    if space.rank == 0:
+        for j in range(job.size):
+            seen[j] = 0
+        for j in range(job.size):
+            distinct += 1 - seen[out[j]]
+            seen[out[j]] = 1
+    return distinct
+
+
+@jit
+def propagate_once(
+    job: Job, space: Space, parents: Indices, numbers: Indices, children: Reals, increments: Reals
+) -> None:
+    """Draw candidate `numbers[i]`, a child of `parents[i]`, for this thread's part of the N."""
+    low, high = own_particles(job, space)
+    for i in range(low, high, CHUNK):
+        if not stopped(job):
+            which, count = shifted(parents, i), min(CHUNK, high - i)
+            outputs = shifted(children, i), shifted(increments, i)
+            call(
+                space.frame[KERNEL], space.frame, which, shifted(numbers, i), 0, count, 1, *outputs
+            )
+
+
+@jit
+def add_to_increments(job: Job, space: Space, log_weights: Reals) -> None:
+    low, high = own_particles(job, space)
+    for i in range(low, high, WIDTH):
+        store(space.increments, i, load(space.increments, i) + load(log_weights, i))
+
+
+def step(job_at: Any, space_at: Any, children: Reals, may_resample: int) -> None:
+    """Algorithm 1 of Lamberti et al. (2018), as in `ClassicalResampler`."""
+    job, space = job_at[0], space_at[0]
+    low, high = own_particles(job, space)
+    mass, ess = mass_and_ess(job, space)
+    resample = may_resample != 0 and (job.threshold == 1 or ess < job.threshold * job.size)
+    if resample:
+        distinct, mass = choose_parents(job, space, space.ancestors, job.scheme), job.size
+    else:
+        distinct = high - low
+        for i in range(low, high):
+            space.ancestors[i] = i
+    propagate_once(job, space, space.ancestors, space.counting, children, space.increments)
+    if not resample:
+        add_to_increments(job, space, space.log_weights)
+    peak, log_mass, ess = survey(job, space, space.increments)
+    adopt(job, space, space.increments, peak, log_mass)
+    report(
+        space, log_total(peak, log_mass, job.forgiving) - math.log(mass), ess, distinct, job.size
+    )

@@ -1,0 +1,98 @@
+"""Runs the loop on threads, and stops it on Ctrl-C."""
+
+import contextlib
+import ctypes
+import functools
+import sys
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from torchsr._compiled.loop import _memory
+from torchsr._compiled.loop._building import entry_point
+from torchsr._compiled.loop._memory import STEPS_DONE, STOP, Job
+
+# Estimated seconds of work. Below the first, starting a thread costs more than it saves. Above the
+# second, the calling thread only waits, so that it can see Ctrl-C.
+_WORTH_THREADS, _NOTICEABLE = 5e-4, 0.1
+# From this many particles on, a step is long enough for the threads to meet several times in it.
+_WORTH_A_TEAM = 4 * _memory.CHUNK
+
+
+@functools.cache
+def _loop(itemsize: int) -> Callable[[bytes, bytes], None]:
+    # A call through ctypes releases the GIL.
+    kind = ctypes.CFUNCTYPE(None, ctypes.c_char_p, ctypes.c_char_p)
+    return kind(entry_point("_series", "run", itemsize).address)
+
+
+@functools.cache
+def step_addresses(scheme: int, itemsize: int) -> tuple[int, int]:
+    """For `Job.classical_step` and `Job.selecting_step`."""
+    classical = entry_point("_classical", "step", itemsize).address
+    if scheme < _memory.SEQUENTIAL:
+        return classical, 0
+    return classical, entry_point("_semi_independent", "step", itemsize).address
+
+
+@functools.cache
+def pause_address() -> int:
+    """The system's function that lets another thread have the core."""
+    if sys.platform == "win32":
+        function = ctypes.windll.kernel32.SwitchToThread
+    else:
+        function = ctypes.CDLL(None).sched_yield
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+def run(
+    job: Job,
+    signals: Any,
+    itemsize: int,
+    seconds: float,
+    report: Callable[[int], object] | None,
+) -> None:
+    """Do `job`, which takes about `seconds` on one thread. `report` gets the series' steps done."""
+    loop = _loop(itemsize)
+    threads = torch.get_num_threads() if seconds > _WORTH_THREADS else 1
+    is_large = job.size >= _WORTH_A_TEAM or job.size * job.k >= 4 * _WORTH_A_TEAM
+    team = threads > 1 and is_large and (job.num_series < 4 * threads or job.size > 10**6)
+    threads = threads if team else min(threads, job.num_series)
+    spaces, _memory_in_use = _memory.spaces(job, itemsize, threads, team)
+    description = _memory.pack_job(*job)
+    takes_part = seconds < _NOTICEABLE and report is None
+    if takes_part and threads == 1:
+        loop(description, spaces[0])
+        return
+
+    def work(space: bytes, finished: threading.Event, keep_alive: Any = _memory_in_use) -> None:
+        loop(description, space)
+        finished.set()
+
+    # Threads of its own for each call, since a pool would not survive a fork.
+    started: list[threading.Event] = []
+    try:
+        for space in spaces[takes_part:]:
+            finished = threading.Event()
+            threading.Thread(target=work, args=(space, finished), daemon=True).start()
+            started.append(finished)
+        if takes_part:
+            loop(description, spaces[0])
+        for finished in started:
+            while not finished.wait(0.1):
+                if report:
+                    report(signals[STEPS_DONE])
+    except BaseException:
+        # The threads write to the caller's tensors, so they must end before those are freed.
+        signals[STOP] = 1
+        _wait_through_interrupts(started)
+        raise
+
+
+def _wait_through_interrupts(events: list[threading.Event]) -> None:
+    while not all(event.is_set() for event in events):
+        with contextlib.suppress(KeyboardInterrupt):
+            for event in events:
+                event.wait()

@@ -1,0 +1,191 @@
+"""What Python hands to the loop: two C structs, all of whose fields take 64 bits.
+
+Python fills the pointers with addresses, and the loop reads them as arrays of the named type.
+"""
+
+import ctypes
+import functools
+import struct
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+
+from torchsr._compiled.code._kernel import Frame
+from torchsr._compiled.code._llvm import WIDTH
+
+Reals = Annotated[Any, "real"]
+Doubles = Annotated[Any, "float64"]
+Longs = Annotated[Any, "int64"]
+Indices = Annotated[Any, "int32"]
+Words = Annotated[Any, "uint32"]
+
+# Sums are taken over chunks of this many particles, and then over the chunks in order. So they
+# come out the same however the chunks are shared among threads.
+CHUNK = 2048
+
+MULTINOMIAL, SYSTEMATIC, STRATIFIED, RESIDUAL, SEQUENTIAL, PARALLEL, CYCLIC = range(7)
+# How much of a series' y is there at a step. Each case has a kernel of its own.
+COMPLETE, PARTIAL, EMPTY = range(3)
+# The slots of `Job.signals`, a cache line apart.
+STOP, NEXT_SERIES, STEPS_DONE, UNSOUND, FAULT, ARRIVALS = range(0, 48, 8)
+Signals = ctypes.c_int64 * 48
+# The slots of `Space.outcome`. DISTINCT is one thread's part of it.
+INCREMENT, ESS, DISTINCT, DRAWS = range(4)
+# The columns of `Space.sums`. Two more follow for each coordinate.
+PEAK, MASS, SQUARES, NEW_MASS, NEW_SQUARES, MOMENTS = range(6)
+
+
+class Job(NamedTuple):
+    """The steps from `first` up to `last` of a run, for all B series."""
+
+    num_series: int
+    length: int  # T
+    first: int
+    last: int
+    start: int  # the time of step 0
+    size: int  # N
+    stride: int  # N, padded to whole vectors
+    num_coordinates: int  # D
+    num_rows: int  # R: D, or 2D if integers need a second row for their lowest digits
+    angles: Longs  # [D]: 1 for an angle
+
+    classical_step: int  # functions: for a step that selects no survivors,
+    selecting_step: int  # and for one that does, or null
+    scheme: int
+    k: int
+    threshold: float
+    reweight: int
+    forgiving: int
+
+    programs: Longs  # [*, 4]: a kernel, its constants, its clock, and the bytes in a row of that
+    choices: Longs  # [T, 3]: the program for COMPLETE, PARTIAL and EMPTY
+    keys: Longs  # [T]
+    y: Reals  # [B, T, Dy]
+    y_size: int
+    previous_y: Reals  # [B, Dy], before step 0
+    inputs: int
+    inputs_per_step: int  # in bytes
+    inputs_per_series: int
+
+    old_particles: Reals  # [R, N, B]; null before the very first step
+    old_log_weights: Reals  # [N, B]
+    old_total: Reals  # [B]
+    old_remainder: Reals
+    particles: Reals
+    log_weights: Reals
+    total: Reals
+    remainder: Reals
+
+    mean: Reals  # [B, T, D]
+    variance: Reals
+    ess: Reals  # [B, T]
+    increments: Reals
+    running: Reals
+    distinct: Longs
+    draws: Longs
+
+    signals: Longs
+    pause: int  # a function that lets another thread run
+
+    kept_particles: Reals = 0  # [B, last - first, R, N], or null
+    kept_log_weights: Reals = 0  # [B, last - first, N]
+    kept_ancestors: Longs = 0
+
+
+class Space(NamedTuple):
+    """One thread's working memory. A team of threads on one series shares all down to `frame`."""
+
+    rank: int
+    team: int
+    particles: Reals  # [R, stride], and as many again for their children
+    log_weights: Reals  # [stride], normalised
+    weights: Reals
+    increments: Reals  # of each candidate
+    sums: Doubles  # [chunks, MOMENTS + 2D]
+    masses: Longs  # [chunks + 1]: the weights' exact sums in fixed point, and one spare
+    edges: Doubles  # [stride]: the running sum of the weights, scaled to end at N
+    points: Doubles  # [stride]: uniforms
+    counting: Indices  # 0, 1, 2, ...
+    ancestors: Indices  # [stride]
+    marks: Indices  # [2 stride]: scratch
+    parents: Indices  # [stride]: each slot's parent
+    parent_weights: Reals
+    slots: Indices  # [(N - 1) k]: each redraw's slot
+    survivors: Indices  # [stride]: their numbers as candidates
+    survivor_slots: Indices
+    totals: Reals  # [stride]: each support's log total weight
+
+    frame: Longs
+    outcome: Doubles  # of a step
+    words: Words
+    gathered: Indices  # [CHUNK]
+    members: Indices  # [stride]: the candidate in each slot
+    peaks: Reals  # the tree of `_supports`
+    tree_masses: Reals
+    shares: Reals
+
+
+_PRIVATE = Space._fields.index("frame")
+
+
+def padded(count: int) -> int:
+    return -(-count // WIDTH) * WIDTH
+
+
+def _format(kind: type) -> struct.Struct:
+    return struct.Struct("".join("d" if t is float else "q" for t in kind.__annotations__.values()))
+
+
+pack_job, _pack_space = _format(Job).pack, _format(Space).pack
+
+
+@functools.lru_cache(maxsize=64)
+def _offsets(size: int, num_rows: int, scheme: int, k: int, itemsize: int) -> list[int]:
+    """Where each array of a `Space` starts, and where the last ends."""
+    stride, chunks, selects = padded(size), -(-size // CHUNK), scheme >= SEQUENTIAL
+    searches = scheme in (MULTINOMIAL, STRATIFIED, RESIDUAL)
+    # Each level of the tree has a WIDTH-th of the one below, and is padded.
+    slot, tree = stride * selects, (stride + stride // (WIDTH - 1) + 10 * WIDTH) * selects
+    lengths = {
+        "particles": 2 * num_rows * stride,
+        "increments": (k + 1) * stride,
+        "sums": chunks * (MOMENTS + 2 * num_rows),
+        "masses": chunks + 1,
+        "edges": stride * searches,
+        "points": (stride + 2 * WIDTH) * searches,
+        "counting": max(stride, CHUNK * selects),
+        "marks": 2 * stride * (selects or searches),
+        "slots": k * stride * (scheme != CYCLIC),
+        "frame": len(Frame) + 1,
+        "outcome": 4,
+        "words": 4 * WIDTH,
+        "gathered": CHUNK * selects,
+        **dict.fromkeys(["log_weights", "weights", "ancestors"], stride),
+        **dict.fromkeys(["peaks", "tree_masses", "shares"], tree),
+    }
+    offsets = [0]
+    for name, kind in list(Space.__annotations__.items())[2:]:
+        element = kind.__metadata__[0]
+        width = itemsize if element == "real" else np.dtype(element).itemsize
+        offsets.append(offsets[-1] + -(-lengths.get(name, slot) * width // 64) * 64)
+    return offsets
+
+
+def spaces(job: Job, itemsize: int, threads: int, team: bool) -> tuple[list[bytes], Any]:
+    """Each thread's packed `Space`, and the memory that they point into."""
+    *offsets, end = _offsets(job.size, job.num_rows, job.scheme, job.k, itemsize)
+    shared = _PRIVATE - 2
+    own = end - offsets[shared] if team else end
+    # Zeros, so that every index is a valid one from the start.
+    memory = np.zeros(end + (threads - 1) * own + 64, np.uint8)
+    base, result = -(-address(memory) // 64) * 64, []
+    for thread in range(threads):
+        places = [base + thread * own + offset for offset in offsets]
+        if team:
+            places[:shared] = [base + offset for offset in offsets[:shared]]
+        result.append(_pack_space(thread * team, threads if team else 1, *places))
+    return result, memory
+
+
+def address(array: np.ndarray) -> int:
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.size else 0

@@ -1,0 +1,211 @@
+"""Semi-independent resampling: Algorithm 3 of Lamberti et al. (2018), under every schedule.
+
+Only the candidates' log-weights are stored. The N survivors are then drawn a second time, from
+their numbers, which costs less than keeping all the states.
+
+Candidate i < N is the first support's. Redraw j is candidate `stride + j`, except under the cyclic
+schedule, where the c-th redraw of slot s is candidate `c × stride + s`.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torchsr._compiled.code._llvm import WIDTH
+from torchsr._compiled.loop import _supports
+from torchsr._compiled.loop._classical import add_to_increments, choose_parents, propagate_once
+from torchsr._compiled.loop._memory import CHUNK, CYCLIC, PARALLEL, SYSTEMATIC, Job, Reals, Space
+from torchsr._compiled.loop._primitives import BLOCK, call, int64, jit, shifted
+from torchsr._compiled.loop._supports import MOST_LEVELS
+from torchsr._compiled.loop._team import (
+    FOR_SLOTS,
+    FOR_SURVIVORS,
+    KERNEL,
+    own_particles,
+    refill,
+    report,
+    share,
+    stopped,
+    wait,
+)
+from torchsr._compiled.loop._weights import adopt, log_total, mass_and_ess, survey
+
+
+@jit
+def _below(space: Space, index: int, bound: int) -> int:
+    """A uniform integer below `bound`, from word `index` of the schedule's stream."""
+    return int64(space.words[index % BLOCK]) * bound >> 32
+
+
+@jit
+def _fill_slots(job: Job, space: Space) -> None:
+    """Give each slot its parent and that parent's log-weight; in a random order if cyclic."""
+    low, high = own_particles(job, space)
+    parents, log_mass = space.parents, math.log(mass_and_ess(job, space)[0])
+    if job.reweight:
+        choose_parents(job, space, parents, int64(SYSTEMATIC))
+    else:
+        for i in range(low, high):
+            parents[i] = i
+    if job.scheme == CYCLIC and 0 < job.k < job.size:
+        wait(job, space)
+        for i in range(job.size if space.rank == 0 else 0):
+            if i % BLOCK == 0:
+                refill(space, int64(FOR_SLOTS), i // BLOCK)
+            other = _below(space, i, i + 1)
+            parents[i], parents[other] = parents[other], parents[i]
+        wait(job, space)
+    equal = -math.log(job.size)
+    for i in range(low, high):
+        weight = equal if job.reweight else space.log_weights[parents[i]] - log_mass
+        space.parent_weights[i] = weight
+
+
+@jit
+def _redraw_in_turn(job: Job, space: Space) -> None:
+    """k more children of each parent, so that what depends on it alone is computed once."""
+    unit = max(CHUNK // job.k // WIDTH, 1) * WIDTH
+    low, high = share(job, space, job.size, int64(WIDTH))
+    for i in range(low, high, unit):
+        if not stopped(job):
+            which, numbers = shifted(space.parents, i), shifted(space.counting, i)
+            count, out = min(unit, high - i), shifted(space.increments, job.stride + i)
+            call(space.frame[KERNEL], space.frame, which, numbers, job.stride, count, job.k, 0, out)
+
+
+@jit
+def _redraw_subsets(job: Job, space: Space) -> None:
+    """A uniform k-subset of the slots for each further support, by Floyd's algorithm."""
+    size, k, slots, taken_by = job.size, job.k, space.slots, space.members
+    low, high = share(job, space, size - 1, int64(1))
+    for slot in range(size):
+        taken_by[slot] = -1
+    refill(space, int64(FOR_SLOTS), low * k // BLOCK)
+    for support in range(low, high):
+        for j in range(support * k, (support + 1) * k):
+            if j % BLOCK == 0:
+                refill(space, int64(FOR_SLOTS), j // BLOCK)
+            bound = size - k + j - support * k
+            slot = _below(space, j, bound + 1)
+            slot = bound if taken_by[slot] == support else slot
+            slots[j], taken_by[slot] = slot, support
+    wait(job, space)
+    low, high = share(job, space, (size - 1) * k, int64(CHUNK))
+    for start in range(low, high, CHUNK):
+        count, which = min(CHUNK, high - start), shifted(slots, start)
+        if job.reweight:
+            for j in range(count):
+                space.gathered[j] = space.parents[which[j]]
+            which = space.gathered
+        if not stopped(job):
+            first = job.stride + start
+            out = shifted(space.increments, first)
+            call(space.frame[KERNEL], space.frame, which, space.counting, first, count, 1, 0, out)
+
+
+@jit
+def _swap_in(job: Job, space: Space, begin: int, end: int) -> None:
+    """Put the redraws from `begin` up to `end` into their slots."""
+    leaves, members, increments = space.peaks, space.members, space.increments
+    if job.scheme != CYCLIC:
+        for j in range(begin, end):
+            slot = space.slots[j]
+            leaves[slot] = increments[job.stride + j] + space.parent_weights[slot]
+            members[slot] = job.stride + j
+        return
+    for turn in range(begin // job.size, (end + job.size - 1) // job.size):
+        first, before = (turn + 1) * job.stride, turn * job.size
+        for slot in range(max(begin - before, 0), min(end - before, job.size)):
+            leaves[slot] = increments[first + slot] + space.parent_weights[slot]
+            members[slot] = first + slot
+
+
+@jit
+def _select(job: Job, space: Space) -> None:
+    """Draw a survivor from each support, and note the support's log total weight."""
+    size, k, levels = job.size, job.k, _supports.depth(job)
+    low, high = share(job, space, size, int64(1))
+    _supports.clear(job, space)
+    for slot in range(size):
+        space.peaks[slot], space.members[slot] = space.increments[slot], slot
+    root = 0
+    for support in range(low, high):
+        if stopped(job):
+            return
+        # This support's redraws, and how many slots they change.
+        begin, end, changed = max(support - 1, 0) * k, support * k, k
+        if support == low:
+            begin = begin if job.scheme == PARALLEL else 0
+        elif job.scheme == PARALLEL and support > 1:
+            changed = 2 * k
+            for j in range(begin - k, begin):
+                slot = space.slots[j]
+                space.peaks[slot], space.members[slot] = space.increments[slot], slot
+        _swap_in(job, space, begin, end)
+        first, listed = end - changed, job.scheme != CYCLIC
+        if support == low:
+            first, changed, listed = 0, size, False
+        if changed:
+            first = first if listed else first % size
+            root = _supports.update(job, space, space.slots, first, changed, listed)
+
+        word = support * MOST_LEVELS
+        if word % BLOCK == 0 or support == low:
+            refill(space, int64(FOR_SURVIVORS), word // BLOCK)
+        slot = _supports.draw(job, space, root, levels, word % BLOCK)
+        space.survivors[support], space.survivor_slots[support] = space.members[slot], slot
+        space.ancestors[support] = space.parents[slot]
+        log_mass = math.log(space.tree_masses[root])
+        space.totals[support] = log_total(np.float64(space.peaks[root]), log_mass, job.forgiving)
+
+
+@jit
+def _count_distinct(job: Job, space: Space) -> int:
+    # A redraw lives for one unbroken run of supports, so it is enough to know a slot's last pick.
+    last_pick, count = space.marks, 0
+    for i in range(2 * job.stride):
+        last_pick[i] = -1
+    for i in range(job.size):
+        place = space.survivor_slots[i] + job.stride * (space.survivors[i] >= job.stride)
+        count += last_pick[place] != space.survivors[i]
+        last_pick[place] = space.survivors[i]
+    return count
+
+
+def step(job_at: Any, space_at: Any, children: Reals, _: int) -> None:
+    """As in `SemiIndependentResampler`."""
+    job, space = job_at[0], space_at[0]
+    low, high = own_particles(job, space)
+    _fill_slots(job, space)
+    propagate_once(job, space, space.parents, space.counting, children, space.increments)
+    add_to_increments(job, space, space.parent_weights)
+    peak, log_mass, ess = survey(job, space, space.increments)
+    if job.threshold < 1 and not ess < job.threshold * job.size:
+        for i in range(low, high):
+            space.ancestors[i] = space.parents[i]
+        adopt(job, space, space.increments, peak, log_mass)
+        report(space, log_total(peak, log_mass, job.forgiving), ess, high - low, job.size)
+        return
+
+    if job.scheme != CYCLIC:
+        _redraw_subsets(job, space)
+    elif job.k:
+        _redraw_in_turn(job, space)
+    wait(job, space)
+    _select(job, space)
+    wait(job, space)
+    propagate_once(job, space, space.ancestors, space.survivors, children, space.increments)
+    distinct = _count_distinct(job, space) if space.rank == 0 else 0
+
+    peak, log_mass, _ = survey(job, space, space.totals)
+    increment = peak + log_mass - math.log(job.size)
+    if not job.reweight:
+        # The survivors of the supports that were possible share the weight equally.
+        for i in range(low, high):
+            space.totals[i] = 0.0 if space.totals[i] > -math.inf else -math.inf
+        wait(job, space)
+        peak, log_mass, _ = survey(job, space, space.totals)
+    adopt(job, space, space.totals, peak, log_mass)
+    redraws = job.k * (job.size if job.scheme == CYCLIC else job.size - 1)
+    report(space, increment, ess, distinct, job.size + redraws)

@@ -1,0 +1,154 @@
+"""The time loop: takes series after series through their steps, and keeps the books."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torchsr._compiled.code._kernel import Frame
+from torchsr._compiled.loop._memory import (
+    CHUNK,
+    COMPLETE,
+    DISTINCT,
+    DRAWS,
+    EMPTY,
+    ESS,
+    FAULT,
+    INCREMENT,
+    NEXT_SERIES,
+    PARTIAL,
+    STEPS_DONE,
+    UNSOUND,
+    Job,
+    Reals,
+    Space,
+)
+from torchsr._compiled.loop._primitives import address, atomic_add, call, int64, jit, shifted
+from torchsr._compiled.loop._team import KERNEL, own_particles, stopped, wait
+from torchsr._compiled.loop._weights import adopt, summarise, survey
+
+_CONSTANTS, _CLOCK, _Y, _INPUTS, _PREVIOUS_Y, _PARTICLES = map(int, list(Frame)[:6])
+_STRIDE, _KEY, _T, _SERIES, _FAULT, _TAG = map(int, list(Frame)[6:])
+# Telling the progress bar of every step would make the threads fight over its counter.
+_STEPS_PER_REPORT = 16
+
+
+@jit
+def _begin(job: Job, space: Space, series: int) -> float:
+    """Load a series' particles, and return its log-likelihood so far."""
+    low, high = own_particles(job, space)
+    resumed, size, batch = address(job.old_log_weights) != 0, job.size, job.num_series
+    for i in range(low, high):
+        space.increments[i] = job.old_log_weights[i * batch + series] if resumed else 0.0
+    for row in range(job.num_rows if resumed else 0):
+        for i in range(low, high):
+            value = job.old_particles[(row * size + i) * batch + series]
+            space.particles[row * job.stride + i] = value
+    before = np.float64(job.old_total[series]) + job.old_remainder[series] if resumed else 0.0
+    peak, log_mass, _ = survey(job, space, space.increments)
+    # Weights that are normalised already stay as they are, to the last bit.
+    if resumed and abs(peak + log_mass) < 1e-3:
+        peak = log_mass = 0.0
+    adopt(job, space, space.increments, peak, log_mass)
+    return before
+
+
+@jit
+def _describe(job: Job, space: Space, series: int, index: int, particles: Reals) -> int:
+    """Fill the frame for one step, and return how much of it was observed."""
+    y, missing = shifted(job.y, (series * job.length + index) * job.y_size), 0
+    for d in range(job.y_size):
+        missing += math.isnan(y[d])
+    case = COMPLETE if missing == 0 else EMPTY if missing == job.y_size else PARTIAL
+    frame, program = space.frame, shifted(job.programs, 4 * job.choices[3 * index + case])
+    previous = shifted(y, -job.y_size) if index else shifted(job.previous_y, series * job.y_size)
+    frame[KERNEL], frame[_CONSTANTS] = program[0], program[1]
+    frame[_CLOCK] = program[2] + index * program[3]
+    frame[_Y], frame[_PREVIOUS_Y] = address(y), address(previous)
+    frame[_INPUTS] = job.inputs + series * job.inputs_per_series + index * job.inputs_per_step
+    frame[_PARTICLES], frame[_STRIDE] = address(particles), job.stride
+    frame[_KEY], frame[_T], frame[_SERIES] = job.keys[index], job.start + index, series
+    frame[_FAULT], frame[_TAG] = address(shifted(job.signals, FAULT)), index << 24 | case
+    return case
+
+
+@jit
+def _keep(job: Job, space: Space, series: int, index: int, particles: Reals) -> None:
+    low, high = own_particles(job, space)
+    place = series * (job.last - job.first) + index - job.first
+    for row in range(job.num_rows):
+        kept = shifted(job.kept_particles, (place * job.num_rows + row) * job.size)
+        for i in range(low, high):
+            kept[i] = particles[row * job.stride + i]
+    for i in range(low, high):
+        job.kept_log_weights[place * job.size + i] = space.log_weights[i]
+        job.kept_ancestors[place * job.size + i] = space.ancestors[i]
+
+
+@jit
+def _book(job: Job, space: Space, series: int, index: int, observed: bool, total: float) -> float:
+    """Write down a step's outcome, and return the log-likelihood so far."""
+    place, increment = series * job.length + index, space.outcome[INCREMENT]
+    # The weights' rounding error is no evidence.
+    job.increments[place] = increment if observed or not math.isfinite(increment) else 0.0
+    job.ess[place], job.draws[place] = space.outcome[ESS], space.outcome[DRAWS]
+    # A series that was once impossible stays so.
+    total = total if total == -math.inf else total + job.increments[place]
+    job.running[place] = job.total[series] = total
+    lost = total - job.total[series]
+    job.remainder[series] = lost if math.isfinite(lost) else 0.0
+    sound = math.isfinite(job.increments[place])
+    for d in range(job.num_coordinates):
+        sound &= math.isfinite(job.mean[place * job.num_coordinates + d])
+    if not sound:
+        job.signals[UNSOUND] = 1
+    steps = 1 if job.size * (job.k + 1) > CHUNK else _STEPS_PER_REPORT
+    if (index + 1) % steps == 0:
+        atomic_add(shifted(job.signals, STEPS_DONE), steps)
+    # As a resumed run would have it.
+    return np.float64(job.total[series]) + job.remainder[series]
+
+
+@jit
+def _end(job: Job, space: Space, series: int, particles: Reals) -> None:
+    low, high = own_particles(job, space)
+    for i in range(low, high):
+        job.log_weights[i * job.num_series + series] = space.log_weights[i]
+    for row in range(job.num_rows):
+        for i in range(low, high):
+            value = particles[row * job.stride + i]
+            job.particles[(row * job.size + i) * job.num_series + series] = value
+    wait(job, space)
+
+
+def run(job_at: Any, space_at: Any) -> None:
+    """One thread's work. A team takes each series together, and a lone thread the next one left."""
+    job, space, series = job_at[0], space_at[0], -1
+    for i in range(max(job.stride, CHUNK * (job.selecting_step != 0)) if space.rank == 0 else 0):
+        space.counting[i] = i
+    while True:
+        series = series + 1 if space.team > 1 else atomic_add(shifted(job.signals, NEXT_SERIES), 1)
+        if series >= job.num_series:
+            return
+        total = _begin(job, space, series)
+        particles, children = space.particles, shifted(space.particles, job.num_rows * job.stride)
+        for index in range(job.first, job.last):
+            if stopped(job):
+                return
+            observed = _describe(job, space, series, index, particles) != EMPTY
+            resamples = observed and job.threshold > 0
+            step = job.selecting_step if resamples and job.selecting_step else job.classical_step
+            # Before the first step the parents are placeholders, so there is nothing to choose.
+            call(step, job_at, space_at, children, int64(resamples and job.start + index > 0))
+            particles, children = children, particles
+            if address(job.kept_particles):
+                _keep(job, space, series, index, particles)
+            place = series * job.length + index
+            if space.rank == 0:
+                job.distinct[place] = 0
+            row = place * job.num_coordinates
+            summarise(job, space, particles, shifted(job.mean, row), shifted(job.variance, row))
+            atomic_add(shifted(job.distinct, place), int64(space.outcome[DISTINCT]))
+            if space.rank == 0:
+                total = _book(job, space, series, index, observed, total)
+        _end(job, space, series, particles)

@@ -1,0 +1,107 @@
+"""One support, as a tree from which a candidate can be drawn, and in which slots are replaced.
+
+The leaves are the N slots' log-weights. Each node has WIDTH children, and holds their greatest
+log-weight (its peak) and their total weight relative to that (its mass). Replacing a slot redoes
+only the nodes above it, from their children. So nothing is ever subtracted from a total, and the
+draw is exact even where log-weights differ by millions.
+
+The levels lie end to end, from the leaves up, each padded to whole vectors.
+"""
+
+import math
+
+import numpy as np
+
+from torchsr._compiled.code._llvm import WIDTH
+from torchsr._compiled.loop._memory import Indices, Job, Space
+from torchsr._compiled.loop._primitives import (
+    exp,
+    greatest,
+    int64,
+    jit,
+    load,
+    or_impossible,
+    pick,
+    store,
+    total,
+)
+
+_SHIFT = WIDTH.bit_length() - 1
+# Enough for 2³¹ slots.
+MOST_LEVELS = 8
+
+
+@jit
+def _count(job: Job, level: int) -> int:
+    """How many nodes a level has; level 0 is the leaves."""
+    return ((job.size - 1) >> _SHIFT * level) + 1
+
+
+@jit
+def depth(job: Job) -> int:
+    """The root's level."""
+    level = 1
+    while _count(job, level) > 1:
+        level += 1
+    return level
+
+
+@jit
+def clear(job: Job, space: Space) -> None:
+    """Make the padding impossible."""
+    end = 0
+    for level in range(depth(job) + 1):
+        end += _count(job, level + 1) * WIDTH
+    for i in range(end):
+        space.peaks[i], space.tree_masses[i] = -math.inf, 1.0
+
+
+@jit
+def _redo(space: Space, children: int, node: int) -> None:
+    peaks = load(space.peaks, children)
+    peak = greatest(or_impossible(peaks))
+    shares = exp(peaks - (peak if peak > -math.inf else np.float32(0))) * load(
+        space.tree_masses, children
+    )
+    store(space.shares, children, shares)
+    space.peaks[node], space.tree_masses[node] = peak, total(shares)
+
+
+@jit
+def update(job: Job, space: Space, slots: Indices, first: int, count: int, listed: bool) -> int:
+    """Redo the nodes above `count` changed slots, and return the root's place.
+
+    They are `slots[first:]` if `listed`, and otherwise those from `first` on, round the end.
+    """
+    below, level = 0, 1
+    while True:
+        nodes, shift = _count(job, level), _SHIFT * level
+        start = below + nodes * WIDTH
+        if listed and count < nodes:
+            for j in range(first, first + count):
+                node = int64(slots[j]) >> shift
+                _redo(space, below + node * WIDTH, start + node)
+        else:
+            node, todo = int64(0), nodes
+            if not listed:
+                last = first + count - 1
+                ending = last >> shift if last < job.size else nodes + (last - job.size >> shift)
+                node = first >> shift
+                todo = min(ending - node + 1, nodes)
+            for _ in range(todo):
+                _redo(space, below + node * WIDTH, start + node)
+                node = node + 1 if node + 1 < nodes else 0
+        if nodes == 1:
+            return start
+        below, level = start, level + 1
+
+
+@jit
+def draw(job: Job, space: Space, root: int, levels: int, word: int) -> int:
+    """A slot, by its weight. Uses one of `space.words` for each level, from `word` on."""
+    start, node = root, 0
+    for level in range(levels, 0, -1):
+        start -= _count(job, level) * WIDTH
+        uniform = (space.words[word + level - 1] + 0.5) * 2.0**-32
+        node = node * WIDTH + pick(load(space.shares, start + node * WIDTH), uniform)
+    return node

@@ -1,0 +1,86 @@
+"""How the threads that work on one series share it, and what each knows of the step."""
+
+from torchsr._compiled.code._kernel import Frame
+from torchsr._compiled.loop._memory import (
+    ARRIVALS,
+    CHUNK,
+    DISTINCT,
+    DRAWS,
+    ESS,
+    INCREMENT,
+    STOP,
+    Job,
+    Space,
+)
+from torchsr._compiled.loop._primitives import (
+    atomic_add,
+    atomic_load,
+    call,
+    draw_words,
+    int64,
+    jit,
+    shifted,
+)
+
+# The slot after the frame's own holds the kernel's address.
+KERNEL = len(Frame)
+_KEY, _T, _SERIES = map(int, (Frame.KEY, Frame.T, Frame.SERIES))
+# The resamplers' streams of random numbers. The kernels' all lie below these.
+FOR_PARENTS, FOR_SLOTS, FOR_SURVIVORS = range(2**31, 2**31 + 3)
+_SPINS = 2000
+
+
+@jit
+def stopped(job: Job) -> bool:
+    return atomic_load(shifted(job.signals, STOP)) != 0
+
+
+@jit
+def wait(job: Job, space: Space) -> None:
+    """Return once the whole team has got here."""
+    if space.team == 1:
+        return
+    arrivals = shifted(job.signals, ARRIVALS)
+    target, spins = (atomic_add(arrivals, 1) // space.team + 1) * space.team, 0
+    while atomic_load(arrivals) < target and not stopped(job):
+        spins += 1
+        if spins > _SPINS:
+            call(job.pause)
+
+
+@jit
+def share(job: Job, space: Space, count: int, unit: int) -> tuple[int, int]:
+    """This thread's part of `range(count)`, in whole units; nothing once the run is stopped."""
+    if stopped(job):
+        return 0, 0
+    if space.team == 1:
+        return 0, count
+    units = (count + unit - 1) // unit
+    low, high = units * space.rank // space.team, units * (space.rank + 1) // space.team
+    return min(low * unit, count), min(high * unit, count)
+
+
+@jit
+def own_particles(job: Job, space: Space) -> tuple[int, int]:
+    return share(job, space, job.size, int64(CHUNK))
+
+
+@jit
+def report(space: Space, increment: float, ess: float, distinct: int, draws: int) -> None:
+    outcome = space.outcome
+    outcome[INCREMENT], outcome[ESS] = increment, ess
+    outcome[DISTINCT], outcome[DRAWS] = distinct, draws
+
+
+@jit
+def refill(space: Space, purpose: int, block: int) -> None:
+    """Put one block of this step's random words for a `purpose` into `space.words`."""
+    frame = space.frame
+    draw_words(space.words, block, frame[_KEY], purpose, frame[_T], frame[_SERIES])
+
+
+@jit
+def uniform(space: Space, index: int) -> float:
+    """From [0, 1), out of two of the words."""
+    high, low = int64(space.words[2 * index]), int64(space.words[2 * index + 1])
+    return (high << 21 | low >> 11) * 2.0**-53

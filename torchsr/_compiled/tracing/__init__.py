@@ -1,0 +1,1 @@
+"""Records what one step does to tensors, and turns that into scalar expressions."""

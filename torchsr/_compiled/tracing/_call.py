@@ -1,0 +1,68 @@
+"""One recorded operation, as the rules see it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchsr._compiled.code._graph import Graph, Node
+from torchsr._compiled.tracing._shadow import Number, Operand, Ref, Shadow, cast, type_of
+
+
+class Call(NamedTuple):
+    shadow: Shadow
+    name: str
+    op: Any
+    args: tuple
+    kwargs: dict[str, Any]
+    results: tuple[Ref, ...]
+
+    @property
+    def graph(self) -> Graph:
+        return self.shadow.graph
+
+    def get(self, name: str) -> Any:
+        """An argument by its name in the operation's schema; None if there is no such."""
+        for position, argument in enumerate(self.op._schema.arguments):
+            if argument.name == name:
+                given = position < len(self.args)
+                return (
+                    self.args[position] if given else self.kwargs.get(name, argument.default_value)
+                )
+        return None
+
+    def operand(self, value: Any, dtype: torch.dtype | None = None, core: int = 0) -> Operand:
+        """A tensor or a number, to be read as `dtype`."""
+        if isinstance(value, Ref):
+            return Operand(self.shadow.codes(value), dtype or value.dtype, core)
+        assert dtype is not None
+        if isinstance(value, Number):
+            node = cast(self.shadow.number(value), dtype)
+        else:
+            node = self.graph.literal(value, type_of(dtype))
+        return Operand(self.shadow.encode(node), dtype)
+
+    def require(self, valid: Node, problem: str, exception: type[Exception]) -> None:
+        """Where torch would raise `exception`, the candidate is marked as a fault."""
+        self.shadow.checks.append((valid, (problem, "."), exception))
+
+
+def values_of(ref: Ref) -> torch.Tensor:
+    """A constant whose values are part of the record."""
+    assert ref.values is not None
+    if not ref.values:
+        return torch.empty(ref.shape, dtype=ref.dtype)
+    return torch.frombuffer(bytearray(ref.values), dtype=ref.dtype).as_strided(
+        ref.shape, ref.strides
+    )
+
+
+def moved(call: Call) -> np.ndarray:
+    """The rule for any operation that only moves elements about: run it on their codes."""
+
+    def as_codes(value: Any) -> Any:
+        if isinstance(value, Ref):
+            return torch.from_numpy(call.shadow.codes(value).copy())
+        return list(map(as_codes, value)) if type(value) is tuple else value
+
+    return call.op(*map(as_codes, call.args), **call.kwargs).numpy()

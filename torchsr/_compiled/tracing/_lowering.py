@@ -1,0 +1,237 @@
+"""Turns a record into the scalar expressions of one candidate, and those into a kernel."""
+
+import functools
+import itertools
+import math
+import struct
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchsr._compiled.code._graph import BOOL, F64, I64, REALS, Node, where
+from torchsr._compiled.code._kernel import Frame
+from torchsr._compiled.code._llvm import MachineCode
+from torchsr._compiled.tracing import _elementwise, _operations
+from torchsr._compiled.tracing._call import Call
+from torchsr._compiled.tracing._shadow import Mixed, Number, Operand, Ref, Shadow, cast, type_of
+from torchsr._compiled.tracing._unsupported import Unsupported
+
+
+class Record(NamedTuple):
+    """All that decides a kernel's code.
+
+    Attributes:
+        particles, batch: the dummies' axes.
+        state, increment: the step's results, `[1, particles, *batch, ...]`.
+        strict: whether the kernel reports which check failed.
+        sizes: how many bytes the Python numbers take, and each constant.
+    """
+
+    dtype: torch.dtype
+    particles: int
+    batch: tuple[int, ...]
+    entries: tuple[tuple, ...]
+    state: tuple[Ref, ...]
+    increment: Ref
+    strict: bool
+    sizes: tuple[int, ...]
+
+
+class Failed(Unsupported):
+    """Lowering stopped at this entry of the record; -1 stands for its results."""
+
+    def __init__(self, cause: Unsupported, entry: int) -> None:
+        super().__init__(cause.reason)
+        self.entry, self.may_be_misread = entry, isinstance(cause, Mixed)
+
+
+class Lowered:
+    """A record as expressions.
+
+    Attributes:
+        checks: `(valid, (problem, advice), exception)`, in the order in which they are numbered.
+    """
+
+    def __init__(self, record: Record, guess_lanes: bool) -> None:
+        self._record = record
+        self._shadow = shadow = Shadow(
+            record.particles, record.batch, len(record.sizes) - 1, guess_lanes
+        )
+        self._origins: dict[int, int] = {}
+        position = -1
+        try:
+            for position, (name, op, args, kwargs, results) in enumerate(record.entries):
+                self._lower(Call(shadow, name, op, args, dict(kwargs), results))
+                self._origins.update(
+                    dict.fromkeys(range(len(self._origins), len(shadow.checks)), position)
+                )
+            position = -1
+            self._entries = [self._of_a_candidate(ref) for ref in record.state]
+            (self._increment,) = self._of_a_candidate(record.increment)
+        except Unsupported as cause:
+            raise Failed(cause, position) from None
+        self.checks = shadow.checks
+        self._kernels: dict[bool, MachineCode] = {}
+
+        sections = [*record.sizes, *map(len, shadow.tables)]
+        offsets = itertools.accumulate(sections[:-1], initial=8 * len(sections))
+        self._header, self._tables = (
+            struct.pack(f"{len(sections)}q", *offsets),
+            b"".join(shadow.tables),
+        )
+
+    def entry_of(self, check: int) -> int:
+        """Which entry of the record a check belongs to."""
+        return self._origins[check]
+
+    @property
+    def cost(self) -> int:
+        """About how many vector instructions a candidate takes."""
+        return len(self._shadow.graph.nodes)
+
+    def pool(self, numbers: list[float], constants: list[bytes]) -> bytes:
+        """The constants, as the kernel reads them."""
+        for constant, dtype, places in self._shadow.repeats:
+            values = np.frombuffer(constants[constant], f"u{dtype.itemsize}")[places]
+            if (values != values[0]).any():
+                raise Unsupported(
+                    "it gives the particles different constants, as NumPy's random numbers would"
+                )
+        packed = struct.pack(f"{len(numbers)}d", *numbers)
+        return b"".join([self._header, packed, *constants, self._tables])
+
+    def kernel(self, with_remainders: bool) -> MachineCode:
+        """With remainders, each coordinate has a second row, for what rounding takes from it."""
+        if with_remainders not in self._kernels:
+            real, values = type_of(self._record.dtype), list(itertools.chain(*self._entries))
+            rows = [value.to(real) for value in values]
+            if with_remainders:
+                rows += [
+                    row.like(0) if value.type in REALS else (value.to(I64) - row.to(I64)).to(real)
+                    for value, row in zip(values, rows, strict=True)
+                ]
+            increment, strict = self._increment.to(real), self._record.strict
+            for valid, _, _ in self.checks:
+                increment = where(valid, increment, math.nan)
+            reported = [valid for valid, _, _ in self.checks if strict]
+            self._kernels[with_remainders] = self._shadow.candidate.kernel(
+                rows, increment, reported
+            )
+        return self._kernels[with_remainders]
+
+    def _lower(self, call: Call) -> None:
+        found: Any
+        if call.name == "source":
+            found = self._source(call.args, call.results[0])
+        elif call.name == "require":
+            found = self._require(*call.args)
+        elif call.name in _elementwise.FUNCTIONS:
+            found = _apply_elementwise(call)
+        elif 0 in (call.results[0].shape if call.results else ()):
+            found = []
+        else:
+            found = _operations.RULES[call.name](call)
+        for ref in call.results:
+            self._shadow.codes(ref)
+        for ref, codes in zip(
+            call.results, found if type(found) is list else [found], strict=False
+        ):
+            self._shadow.write(ref, codes)
+
+    def _source(self, origin: tuple, ref: Ref) -> np.ndarray:
+        shadow, (slot, first, *rest) = self._shadow, origin
+        candidate, real = shadow.candidate, type_of(self._record.dtype)
+        if slot == Frame.CLOCK:
+            return shadow.encode(cast(candidate.slot(slot).load(first, F64), ref.dtype))
+        columns = range(first, first + ref.shape[-1])
+        if slot != Frame.PARTICLES:
+            nodes = [shadow.stored(candidate.slot(slot), d, ref.dtype) for d in columns]
+            is_shared = ref.shape[:-1] != shadow.batch
+            return shadow.encode(nodes, 0 if is_shared else shadow.series_lanes()[..., None])
+        nodes = [candidate.parent(d, real) for d in columns]
+        if not ref.dtype.is_floating_point:
+            remainders = [candidate.parent(rest[0] + d, real).to(I64) for d in columns]
+            nodes = [node.to(I64) + lost for node, lost in zip(nodes, remainders, strict=True)]
+        nodes = [cast(node, ref.dtype) for node in nodes]
+        return shadow.encode(nodes, shadow.candidate_lanes()[..., None])
+
+    def _require(self, valid: Ref, *message: str) -> list[np.ndarray]:
+        def note(node: Node) -> Node:
+            self._shadow.checks.append((node, (message[0], message[1]), None))
+            return node
+
+        self._shadow.map(note, Operand(self._shadow.codes(valid), torch.bool))
+        return []
+
+    def _of_a_candidate(self, ref: Ref) -> list[Node]:
+        shadow, nodes = self._shadow, list[Node]()
+        lanes = shadow.candidate_lanes()[None]
+
+        def note(node: Node) -> Node:
+            nodes.append(node)
+            return node
+
+        lanes = lanes.reshape(lanes.shape + (1,) * (len(ref.shape) - lanes.ndim))
+        shadow.map(note, Operand(shadow.codes(ref), ref.dtype), lanes=lanes)
+        return nodes
+
+
+def _apply_elementwise(call: Call) -> np.ndarray:
+    name, result = call.name, call.results[0]
+    given = [*call.args, *call.kwargs.values()]
+    places = [i for i, value in enumerate(given) if isinstance(value, Ref | Number | bool)]
+    places += [i for i, v in enumerate(given) if type(v) is int and abs(v) >= 2**53]
+    dtype = result.dtype
+    if name in _elementwise.PREDICATES or (call.op._schema.is_mutable and name in _ARITHMETIC):
+        dtype = _common_dtype(given[:2])
+    if dtype == torch.bool and name not in _elementwise.LOGICAL:
+        dtype = torch.int64
+    condition = {"where": 0, "masked_fill": 1}.get(name)
+
+    def function(*nodes: Node) -> Node:
+        values = list(given)
+        for place, node in zip(places, nodes, strict=True):
+            values[place] = node
+        if name in _elementwise.DIVISIONS and values[1].type == I64:
+            call.require(values[1].ne(0), "ZeroDivisionError", RuntimeError)
+        keywords = dict(zip(call.kwargs, values[len(call.args) :], strict=True))
+        node = _elementwise.FUNCTIONS[name](*values[: len(call.args)], **keywords)
+        return node if node.type == BOOL == type_of(result.dtype) else cast(node, result.dtype)
+
+    operands = [call.operand(given[i], torch.bool if i == condition else dtype) for i in places]
+    return call.shadow.map(function, *operands)
+
+
+# In place, these still compute in their arguments' common type.
+_ARITHMETIC = ("add", "sub", "mul", "div")
+
+
+def _common_dtype(values: list[Any]) -> torch.dtype:
+    def like(value: Any) -> Any:
+        if isinstance(value, Ref):
+            return torch.empty([1] * len(value.shape), dtype=value.dtype)
+        return value.kind(0) if isinstance(value, Number) else value
+
+    return torch.result_type(like(values[0]), like(values[-1]))
+
+
+@functools.lru_cache(maxsize=256)
+def _attempt(record: Record) -> Lowered | Failed:
+    # A user's default device must not reach the tensors of codes.
+    with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+        try:
+            return Lowered(record, guess_lanes=False)
+        except Failed as failure:
+            try:
+                return Lowered(record, guess_lanes=True)
+            except Failed:
+                return failure
+
+
+def lower(record: Record) -> Lowered:
+    """Raises `Failed`. Either outcome is remembered."""
+    outcome = _attempt(record)
+    if isinstance(outcome, Failed):
+        raise outcome.with_traceback(None)
+    return outcome

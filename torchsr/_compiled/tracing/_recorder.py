@@ -1,0 +1,298 @@
+"""Records the tensor operations of one step, as it runs on a few dummy particles.
+
+A tensor is *traced* if it depends on the particles, the step's data or a draw. Operations on other
+tensors just run, in torch, and their results are the step's constants. The record holds no values,
+so it is the same whatever the parameters are, and serves as the key to the machine code.
+
+Tensors are known by their storage. So views need no record, and writing through one works.
+"""
+
+import ctypes
+import enum
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch._C import _storage_address  # type: ignore[attr-defined]
+from torch._decomp import decomposition_table
+
+from torchsr._compiled.tracing import _elementwise, _operations
+from torchsr._compiled.tracing._shadow import Number, Ref
+from torchsr._compiled.tracing._unsupported import NeedsGradients, Unsupported, users_line
+from torchsr._core._modes import ThreadMode
+
+
+class Traced(Tensor):
+    """Marks a dummy, to catch the ways of reading its values that no dispatch mode sees."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+
+    def _read(self, *args: Any, **kwargs: Any) -> Any:
+        raise Unsupported("it reads a tensor's values in Python", users_line())
+
+    item = tolist = numpy = __array__ = __dlpack__ = data_ptr = _read
+    __bool__ = __float__ = __int__ = __index__ = _read
+
+    def detach(self) -> Tensor:
+        return _marked(super().detach())
+
+    data = property(detach)
+
+    def __repr__(self, *, tensor_contents: Any = None) -> str:
+        return f"traced tensor of shape {list(self.shape)}"
+
+
+def _marked(tensor: Tensor) -> Tensor:
+    tensor.__class__ = Traced
+    return tensor
+
+
+class Kind(enum.Enum):
+    ELEMENTWISE = enum.auto()  # Its Python numbers are constants, and not part of the record.
+    STRUCTURED = enum.auto()
+    INDEXING = enum.auto()  # Its constant indices are part of the record.
+    RANDOM = enum.auto()
+    CHECK = enum.auto()
+    VIEW = enum.auto()
+    SHAPE_ONLY = enum.auto()
+    COMPOSITE = enum.auto()
+    UNKNOWN = enum.auto()
+
+
+class _About(NamedTuple):
+    name: str
+    kind: Kind
+    writes: bool
+
+
+_SHAPE_ONLY = {"empty", "empty_strided", "new_empty_strided", "scalar_tensor", "lift_fresh"}
+_SHAPE_ONLY |= {
+    name for kind in ("empty", "zeros", "ones", "full") for name in (f"{kind}_like", f"new_{kind}")
+}
+# Their integer arguments choose what they do.
+_WITH_OPTIONS = ("multinomial", "binary_cross_entropy_with_logits")
+_abouts: dict[int, _About] = {}
+
+
+def _about(op: Any) -> _About:
+    name, writes = op.overloadpacket.__name__, op._schema.is_mutable
+    name = name[:-1] if name.endswith("_") and not name.endswith("__") else name
+    composite = torch._C._dispatch_has_kernel_for_dispatch_key(
+        op.name(), "CompositeImplicitAutograd"
+    )
+    if op.namespace != "aten" or any(argument.is_out for argument in op._schema.arguments):
+        kind = Kind.UNKNOWN
+    elif composite:
+        kind = Kind.COMPOSITE
+    elif name in _SHAPE_ONLY:
+        kind = Kind.SHAPE_ONLY
+    elif (
+        op.is_view
+        or torch.Tag.inplace_view in op.tags
+        or name.startswith(("_unsafe_view", "unsafe_"))
+    ):
+        kind = Kind.VIEW
+    elif torch.Tag.nondeterministic_seeded in op.tags:
+        kind = Kind.RANDOM
+    elif name in _elementwise.FUNCTIONS:
+        kind = Kind.ELEMENTWISE
+    elif name in _operations.CHECKS:
+        kind = Kind.CHECK
+    elif name in _operations.INDEXING:
+        kind = Kind.INDEXING
+    else:
+        kind = Kind.STRUCTURED if name in _operations.RULES else Kind.UNKNOWN
+    _abouts[id(op)] = about = _About(name, kind, writes)
+    return about
+
+
+def _tensors(arguments: Any) -> list[Tensor]:
+    found = []
+    for argument in arguments:
+        if isinstance(argument, Tensor):
+            found.append(argument)
+        elif type(argument) in (list, tuple):
+            found += [item for item in argument if isinstance(item, Tensor)]
+    return found
+
+
+def _dummy(shape: Any, dtype: torch.dtype) -> Tensor:
+    # Should a value escape after all, NaN makes an error of it and not a wrong number.
+    return torch.full(shape, math.nan if dtype.is_floating_point else 1, dtype=dtype, device="cpu")
+
+
+class Recorder(ThreadMode):
+    """Records while it is entered.
+
+    Attributes:
+        entries: the record. Each is `(name, op, arguments, keywords, results)`.
+        places: with `locate`, the user's line for each entry.
+        numbers, constants: the values that the entries' `Number`s and constant `Ref`s stand for.
+    """
+
+    def __init__(self, watch_gradients: bool, locate: bool) -> None:
+        self._watch_gradients, self._locate = watch_gradients, locate
+        self.entries: list[tuple] = []
+        self.places: list[str | None] = []
+        self.numbers: list[float] = []
+        self.constants: list[bytes] = []
+        self._traced: dict[int, int] = {}
+        self._alive: list[Tensor] = []
+        self._temporary: set[int] = set()
+
+    def source(self, origin: tuple, shape: Any, dtype: torch.dtype) -> Tensor:
+        """A traced tensor, whose values the kernel will find at `origin`."""
+        with torch._C._DisableTorchDispatch():
+            tensor = _dummy(shape, dtype)
+        self.note("source", None, origin, (), (self._adopt(tensor),))
+        return tensor
+
+    def is_traced(self, tensor: Tensor) -> bool:
+        return _storage_address(tensor) in self._traced
+
+    def ref(self, tensor: Tensor) -> Ref:
+        """Describe a tensor. A constant's values are copied now, as it may be written to later."""
+        shape, strides = tensor.shape, tensor.stride()
+        storage = self._traced.get(_storage_address(tensor))
+        if storage is not None:
+            return Ref(storage, shape, strides, tensor.storage_offset(), tensor.dtype)
+        if not tensor.is_cpu or tensor.is_neg() or tensor._is_zerotensor():
+            raise Unsupported("it uses a tensor that is not plainly stored", users_line())
+        if self._watch_gradients and tensor.requires_grad:
+            raise NeedsGradients
+        ref = Ref(~len(self.constants), shape, strides, 0, tensor.dtype)
+        size = ref.extent * tensor.element_size()
+        self.constants.append(ctypes.string_at(Tensor.data_ptr(tensor), size))
+        return ref
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kind, writes = _abouts.get(id(op)) or _about(op)
+        kwargs = kwargs or {}
+        if kind is Kind.COMPOSITE:
+            with self:
+                return op.decompose(*args, **kwargs)
+        if kind is Kind.VIEW and _storage_address(args[0]) in self._traced:
+            result = op(*args, **kwargs)
+            for view in result if type(result) in (list, tuple) else [result]:
+                view.__class__ = Traced
+            return result
+        tensors = _tensors((*args, *kwargs.values()) if kwargs else args)
+        traced = [_storage_address(tensor) in self._traced for tensor in tensors]
+        if kind is Kind.SHAPE_ONLY or not (kind is Kind.RANDOM or True in traced):
+            return self._constant(op, name, kind, args, kwargs, tensors)
+        if kind is Kind.UNKNOWN or (kind is Kind.RANDOM and name not in _operations.RULES):
+            return self._decomposed(op, args, kwargs)
+        if kwargs.get("generator") or any(isinstance(arg, torch.Generator) for arg in args):
+            raise Unsupported("it draws from a generator of its own", users_line())
+
+        if writes and not traced[0]:
+            self._begin_tracing(args[0])
+        plain = kind in (Kind.ELEMENTWISE, Kind.RANDOM) and name not in _WITH_OPTIONS
+        arguments = tuple([self._encoded(arg, plain) for arg in args])
+        if kind is Kind.INDEXING or name == "pow":
+            arguments = self._with_fixed_values(name, args, arguments)
+        keywords = tuple([(key, self._encoded(value, plain)) for key, value in kwargs.items()])
+        if kind is Kind.CHECK:
+            self.note(name, op, arguments, keywords, ())
+            return torch.ones((), dtype=torch.bool, device="cpu") if op._schema.returns else None
+        if writes:
+            self.note(name, op, arguments, keywords, arguments[:1])
+            return args[0]
+        if kind is Kind.RANDOM:
+            result = _dummy(*_operations.shape_of_draws(name, args, kwargs))
+        else:
+            result = op(*(self._in_range(name, args) if kind is Kind.INDEXING else args), **kwargs)
+        results = result if type(result) in (list, tuple) else [result]
+        self.note(name, op, arguments, keywords, tuple([self._adopt(part) for part in results]))
+        return result
+
+    def _constant(
+        self, op: Any, name: str, kind: Kind, args: Any, kwargs: Any, tensors: list[Tensor]
+    ) -> Any:
+        if self._watch_gradients and kind is not Kind.SHAPE_ONLY:
+            for tensor in tensors:
+                if tensor.requires_grad:
+                    raise NeedsGradients
+        result = op(*args, **kwargs)
+        if kind is not Kind.VIEW and isinstance(result, Tensor):
+            if "empty" in name:
+                result.zero_()
+            if not op._schema.is_mutable:
+                self._temporary.add(_storage_address(result))
+        return result
+
+    def _decomposed(self, op: Any, args: Any, kwargs: Any) -> Any:
+        """Torch can write many operations in terms of simpler ones."""
+        name = op.overloadpacket.__name__
+        if name == "_local_scalar_dense":
+            raise Unsupported("it reads a tensor's value in Python", users_line())
+        failure = Unsupported(f"it uses the operation `{name}`", users_line())
+        if op not in decomposition_table or op.namespace != "aten":
+            raise failure
+        try:
+            with self:
+                return decomposition_table[op](*args, **kwargs)
+        except (Unsupported, Exception):
+            raise failure from None
+
+    def note(self, *entry: Any) -> None:
+        self.entries.append(entry)
+        if self._locate:
+            self.places.append(users_line() if entry[1] else None)
+
+    def _adopt(self, tensor: Tensor) -> Ref:
+        number = self._traced[_storage_address(tensor)] = len(self._alive)
+        self._alive.append(_marked(tensor))
+        return Ref(number, tensor.shape, tensor.stride(), tensor.storage_offset(), tensor.dtype)
+
+    def _begin_tracing(self, tensor: Tensor) -> None:
+        """Traced values are about to be written into a constant, as into `torch.zeros(...)`."""
+        if _storage_address(tensor) not in self._temporary:
+            raise Unsupported("it writes to a tensor that outlives the step", users_line())
+        count = tensor.untyped_storage().nbytes() // tensor.element_size()
+        whole = tensor.as_strided([count], [1], 0)
+        before = self.ref(whole)
+        whole.copy_(_dummy((), whole.dtype))
+        self.note("clone", None, (before,), (), (self._adopt(whole),))
+        _marked(tensor if tensor._base is None else tensor._base)
+
+    def _encoded(self, argument: Any, numbers_are_constants: bool) -> Any:
+        kind = type(argument)
+        if isinstance(argument, Tensor):
+            return self.ref(argument)
+        if kind in (list, tuple):
+            return tuple([self._encoded(item, False) for item in argument])
+        if numbers_are_constants and (kind is float or (kind is int and abs(argument) < 2**53)):
+            self.numbers.append(argument)
+            return Number(len(self.numbers) - 1, kind)
+        return argument
+
+    def _with_fixed_values(self, name: str, args: Any, encoded: tuple) -> tuple:
+        """Constant indices decide which scalars move, and a small exponent how to raise them."""
+        if name == "pow":
+            is_small = not isinstance(args[1], Tensor) and args[1] in _elementwise.SMALL_POWERS
+            return (encoded[0], args[1]) if is_small else encoded
+
+        def fixed(ref: Any) -> Any:
+            if type(ref) is tuple:
+                return tuple(map(fixed, ref))
+            if type(ref) is Ref and ref.storage < 0 and not ref.dtype.is_floating_point:
+                return ref._replace(values=self.constants[~ref.storage])
+            return ref
+
+        return encoded[0], *map(fixed, encoded[1:])
+
+    def _in_range(self, name: str, args: Any) -> list[Any]:
+        """Dummy indices may point anywhere."""
+
+        def safe(index: Any) -> Any:
+            if type(index) in (list, tuple):
+                return list(map(safe, index))
+            if not isinstance(index, Tensor) or not self.is_traced(index):
+                return index
+            if index.dtype == torch.bool and name == "index":
+                raise Unsupported("it selects by a mask, where `where` would do", users_line())
+            return index if index.is_floating_point() else torch.zeros_like(index)
+
+        return [args[0], *map(safe, args[1:])]

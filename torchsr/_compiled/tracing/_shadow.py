@@ -1,0 +1,287 @@
+"""Follows which scalar each element of a recorded tensor is.
+
+Every traced storage has a shadow: an integer *code* for each element. Views and copies move the
+codes as they move the values, so they need no rules. A code is either
+
+- 0 for zero, which is what operations pad with;
+- a node and its *lane*: whose value it is. That is nobody's, a series', or a candidate's; or
+- negative, for an element of a constant: which constant, and where in it.
+
+All lanes must end up with the same nodes, and no operation may combine two lanes. That is what
+lets the code for one candidate stand for the whole step.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchsr._compiled.code._graph import BOOL, F32, F64, I32, I64, REALS, Node, where
+from torchsr._compiled.code._kernel import Candidate, Frame
+from torchsr._compiled.tracing._unsupported import Unsupported
+
+# Past this many scalar operations, the wait for the compiler outweighs the gain over BLAS.
+MOST_NODES = 20_000
+TOO_LARGE = f"a candidate takes over {MOST_NODES:,} operations, and is as fast eagerly"
+
+_TYPES = {torch.bool: BOOL, torch.float32: F32, torch.float64: F64}
+_STORED = {torch.bool: "i8", torch.uint8: "i8", torch.int8: "i8", torch.int16: "i16"}
+_STORED |= {torch.int32: I32, torch.int64: I64, torch.float32: F32, torch.float64: F64}
+_LANE_BITS, _OFFSET_BITS = 32, 40
+
+
+class Ref(NamedTuple):
+    """A tensor in a record. `storage` numbers the traced ones, and `~storage` the constants."""
+
+    storage: int
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+    offset: Any
+    dtype: torch.dtype
+    values: bytes | None = None
+
+    @property
+    def extent(self) -> int:
+        """How many elements of the storage it reaches over."""
+        extent = self.offset + 1
+        for size, stride in zip(self.shape, self.strides, strict=True):
+            extent += (size - 1) * stride
+        return 0 if 0 in self.shape else extent
+
+
+class Number(NamedTuple):
+    """A Python number in a record."""
+
+    position: int
+    kind: type
+
+
+class Operand(NamedTuple):
+    """Codes, read as `dtype`. A function is given their `core` last axes whole.
+
+    With no dtype, the codes are of one constant, and the function is given places in that.
+    """
+
+    codes: np.ndarray
+    dtype: torch.dtype | None
+    core: int = 0
+
+
+class Mixed(Unsupported):
+    def __init__(self) -> None:
+        super().__init__("it mixes particles or series, or treats some apart from the others")
+
+
+def type_of(dtype: torch.dtype) -> str:
+    if dtype not in _STORED:
+        raise Unsupported(f"it computes in {dtype}")
+    return _TYPES.get(dtype, I64)
+
+
+def cast(node: Node, dtype: torch.dtype) -> Node:
+    """Convert as torch does. All integers are held in 64 bits."""
+    target = type_of(dtype)
+    if target == I64 and node.type in REALS:
+        node = where(abs(node) < 2.0**63, node, -(2.0**63))
+    node = node.to(target)
+    if target != I64 or dtype == torch.int64:
+        return node
+    return node & 0xFF if dtype == torch.uint8 else node.to(_STORED[dtype]).to(I64)
+
+
+class Shadow:
+    """The codes of one record's tensors, for `particles` dummies in each series of `batch`.
+
+    The kernel finds the constants in one pool. It starts with a table of the byte offsets of its
+    `sections`: the Python numbers, each constant, and any tables that are added here.
+
+    Attributes:
+        tables: for constants that vary by series, how far each series' lies from the first's.
+        repeats: `(constant, dtype, places [particles, n])` whose values must not vary by particle.
+        checks: `(valid, message, exception)` for each thing that can go wrong.
+    """
+
+    def __init__(
+        self, particles: int, batch: tuple[int, ...], num_constants: int, guess_lanes: bool
+    ) -> None:
+        self.particles, self.batch, self.num_series = particles, batch, math.prod(batch)
+        self._num_constants, self._guess_lanes = num_constants, guess_lanes
+        self.candidate = Candidate()
+        self.graph = self.candidate.graph
+        self._storages: dict[int, tuple[np.ndarray, torch.dtype]] = {}
+        self._dtypes: dict[int, torch.dtype] = {}
+        self.tables: dict[bytes, int] = {}
+        self.repeats: list[tuple[int, torch.dtype, np.ndarray]] = []
+        self.checks: list[tuple[Node, tuple[str, str], type[Exception] | None]] = []
+
+    def codes(self, ref: Ref) -> np.ndarray:
+        if ref.storage < 0:
+            self._dtypes[~ref.storage] = ref.dtype
+            storage = ~((~ref.storage << _OFFSET_BITS) + np.arange(ref.extent))
+        else:
+            storage, dtype = self._storages.setdefault(
+                ref.storage, (np.zeros(ref.extent, np.int64), ref.dtype)
+            )
+            if dtype != ref.dtype:
+                raise Unsupported("it views a tensor as another dtype")
+        strides = [8 * stride for stride in ref.strides]
+        return np.lib.stride_tricks.as_strided(storage[ref.offset :], ref.shape, strides)
+
+    def write(self, ref: Ref, codes: np.ndarray) -> None:
+        self.codes(ref)[...] = codes
+
+    def encode(self, nodes: Any, lanes: np.ndarray | int = 0) -> np.ndarray:
+        """The codes of a node or an array of nodes, in the given lanes."""
+        nodes = np.asarray(nodes, dtype=object)
+        numbers = [node.number + 1 for node in nodes.flat]
+        return np.array(numbers, np.int64).reshape(nodes.shape) << _LANE_BITS | lanes
+
+    def series_lanes(self) -> np.ndarray:
+        return np.arange(1, self.num_series + 1).reshape(self.batch)
+
+    def candidate_lanes(self) -> np.ndarray:
+        """`[particles, *batch]`."""
+        first = self.num_series + 1
+        return first + np.arange(self.particles * self.num_series).reshape(-1, *self.batch)
+
+    def follows_candidates(self, codes: np.ndarray) -> bool:
+        return bool(((codes > 0) & (codes & (1 << _LANE_BITS) - 1 > self.num_series)).any())
+
+    def lanes_by_shape(self, shape: Sequence[int]) -> np.ndarray | None:
+        """The candidates' lanes, if the axes of `shape` seem to hold them. A wrong guess shows."""
+        count, axes = self.particles * self.num_series, (self.particles, *self.batch)
+        starts = [
+            i
+            for i, size in enumerate(shape)
+            if size % self.particles == 0 and math.prod(shape[i:]) % count == 0
+        ]
+        if not starts or 0 in shape:
+            return None
+        # Best is the whole pattern, after the axis of the copies.
+        start = max(
+            starts, key=lambda i: (shape[i : i + len(axes)] == axes, shape[:i][-1:] == (1,))
+        )
+        index = np.arange(math.prod(shape)) // (math.prod(shape[start:]) // count) % count
+        return self.candidate_lanes().ravel()[index].reshape(shape)
+
+    def number(self, number: Number) -> Node:
+        return self._section(0).load(number.position, F64)
+
+    def read(self, constant: int, place: Node) -> Node:
+        return self.stored(self._section(1 + constant), place, self._dtypes[constant])
+
+    def stored(self, address: Node, place: Node | int, dtype: torch.dtype) -> Node:
+        type_of(dtype)
+        return cast(address.load(place, _STORED[dtype]), dtype)
+
+    def map(
+        self, function: Callable[..., Any], *operands: Operand, lanes: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Apply `function` to nodes, once for each element of one lane of the broadcast operands.
+
+        It returns a node, or an array of them that becomes the result's last axes. `lanes` is for
+        a result that belongs to candidates whatever the operands are.
+        """
+        outer = [op.codes.shape[: op.codes.ndim - op.core] for op in operands]
+        shape = np.broadcast_shapes(*outer, () if lanes is None else lanes.shape)
+        cores = [op.codes.shape[len(axes) :] for op, axes in zip(operands, outer, strict=True)]
+        tables = [
+            op.codes.reshape(math.prod(axes), math.prod(core))
+            for op, axes, core in zip(operands, outer, cores, strict=True)
+        ]
+        rows = [
+            np.broadcast_to(np.arange(math.prod(axes)).reshape(axes), shape).ravel()
+            for axes in outer
+        ]
+        owners = [self._joint_lane(np.where(t < 0, 0, t & (1 << _LANE_BITS) - 1).T) for t in tables]
+        given = [] if lanes is None else [np.broadcast_to(lanes, shape).ravel()]
+        lane = self._joint_lane(np.stack([*map(np.take, owners, rows), *given]))
+        if self._guess_lanes and lane.max(initial=0) <= self.num_series:
+            lane = self._joint_lane(np.stack([lane, self._guessed(shape)]))
+
+        result = None
+        for members in self._groups(lane):
+            arguments = [
+                self._resolved(table[row[members]], op.dtype, core)
+                for op, table, row, core in zip(operands, tables, rows, cores, strict=True)
+            ]
+            codes = self.encode(function(*arguments))
+            if result is None:
+                result = np.empty((len(lane), *codes.shape), np.int64)
+            result[members] = codes | lane[members].reshape(-1, *[1] * codes.ndim)
+            if len(self.graph.nodes) > MOST_NODES:
+                raise Unsupported(TOO_LARGE)
+        return np.zeros(shape, np.int64) if result is None else result.reshape(shape + codes.shape)
+
+    def _joint_lane(self, lanes: np.ndarray) -> np.ndarray:
+        """Along axis 0. A candidate's values may meet its own series', and anyone's nobody's."""
+        joint = lanes.max(0, initial=0)
+        series = (joint - 1) % self.num_series + 1
+        if not ((lanes == joint) | (lanes == 0) | (lanes == series)).all():
+            raise Mixed
+        return joint
+
+    def _guessed(self, shape: tuple[int, ...]) -> np.ndarray:
+        """The lanes where only the shape can tell, as when y meets `torch.ones_like(x)`."""
+        axes, count = (self.particles, *self.batch), math.prod(shape)
+        follows = any(shape[i : i + len(axes)] == axes for i in range(len(shape)))
+        if follows and (lanes := self.lanes_by_shape(shape)) is not None:
+            return lanes.ravel()
+        if shape[: len(self.batch)] == self.batch:
+            return self.series_lanes().ravel().repeat(count // self.num_series)
+        return np.zeros(count, np.int64)
+
+    def _groups(self, lane: np.ndarray) -> list[np.ndarray]:
+        """Sets of elements that are the same scalar: the j-th of every lane, in order of lane."""
+        order, series = np.argsort(lane, kind="stable"), self.num_series
+        edges = [0, 1, 1 + series, 1 + series + self.particles * series]
+        counts, groups, start = np.bincount(lane, minlength=edges[-1]), [], 0
+        for low, high in itertools.pairwise(edges):
+            if (counts[low:high] != counts[low]).any():
+                raise Mixed
+            if counts[low] > MOST_NODES:
+                raise Unsupported(TOO_LARGE)
+            end = start + (high - low) * counts[low]
+            groups += list(order[start:end].reshape(high - low, -1).T)
+            start = end
+        return groups
+
+    def _resolved(self, codes: np.ndarray, dtype: torch.dtype | None, core: tuple[int, ...]) -> Any:
+        """The nodes that the columns of `codes` `[lanes, n]` stand for."""
+        identities = np.where(codes < 0, codes >> _OFFSET_BITS, codes >> _LANE_BITS)
+        if (identities != identities[0]).any():
+            raise Mixed
+        nodes, varies = np.empty(codes.shape[1], dtype=object), (codes != codes[0]).any(0)
+        for j, identity in enumerate(identities[0].tolist()):
+            if identity >= 0:
+                node = self.graph.nodes[identity - 1] if identity else self.graph.literal(0, I64)
+            else:
+                column = codes[:, j] if varies[j] else codes[:1, j]
+                place = self._place(~identity, ~column & (1 << _OFFSET_BITS) - 1, dtype is None)
+                node = place if dtype is None else self.read(~identity, place)
+            nodes[j] = node if dtype is None else cast(node, dtype)
+        return nodes.reshape(core)[()]
+
+    def _place(self, constant: int, places: np.ndarray, is_table: bool) -> Node:
+        """Where in a constant the lanes read, given where each dummy does."""
+        first = self.graph.literal(int(places[0]), I64)
+        if len(places) == 1:
+            return first
+        places = places.reshape(-1, self.num_series)
+        if (places != places[0]).any():
+            if is_table:
+                raise Mixed
+            self.repeats.append((constant, self._dtypes[constant], places))
+        distances = places[0] - places[0, 0]
+        if not distances.any():
+            return first
+        table = self.tables.setdefault(distances.tobytes(), len(self.tables))
+        series = self.candidate.slot(Frame.SERIES)
+        return first + self._section(1 + self._num_constants + table).load(series, I64)
+
+    def _section(self, number: int) -> Node:
+        pool = self.candidate.slot(Frame.CONSTANTS)
+        return pool + pool.load(number, I64)

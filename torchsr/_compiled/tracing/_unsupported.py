@@ -1,0 +1,49 @@
+"""Why a call cannot be compiled, and where in the user's code."""
+
+import os
+import sys
+from types import FrameType
+
+import torch
+
+import torchsr
+
+_HERE = os.path.dirname(torchsr.__file__) + os.sep
+_LIBRARIES = (os.path.dirname(torch.__file__) + os.sep, _HERE, f"{os.sep}pyro{os.sep}distributions")
+_READY = (_HERE + "models", _HERE + "proposals")
+
+
+class Unsupported(BaseException):
+    """Not an `Exception`, so that no handler in a model mistakes it for one of its own."""
+
+    def __init__(self, reason: str, place: str | None = None) -> None:
+        super().__init__(reason)
+        self.reason, self.place = reason, place
+
+    def __str__(self) -> str:
+        return self.reason + (f", at {self.place}" if self.place else "")
+
+
+class NeedsGradients(BaseException):
+    """The step reads a tensor that requires a gradient."""
+
+
+def users_line() -> str | None:
+    """The line of the model that is running, or else the method whose law is being used."""
+    frame: FrameType | None = sys._getframe(1)
+    method = None
+    while frame is not None:
+        code, names = frame.f_code, frame.f_locals
+        if not any(
+            folder in code.co_filename for folder in _LIBRARIES
+        ) or code.co_filename.startswith(_READY):
+            return f"{code.co_filename}:{frame.f_lineno}, in {code.co_name}"
+        if method is None and code.co_filename.startswith(_HERE):
+            method = names.get("method")
+        if code.co_qualname == "Propagation.__call__":
+            name, step = str(method or "observation").partition("[")[0], names["self"]
+            owner = step.proposal if name == "proposal" else getattr(step.laws.model, name, None)
+            code = getattr(getattr(owner, "forward", owner), "__code__", code)
+            return f"{code.co_filename}:{code.co_firstlineno}, in the law from {name}"
+        frame = frame.f_back
+    return None

@@ -7,6 +7,8 @@ import time
 import numpy as np
 import peers
 import torch
+from peers import problem
+from torch.distributions import MultivariateNormal, Normal
 
 import torchsr
 
@@ -26,8 +28,7 @@ class Tracks:
         pf = torchsr.ParticleFilter(model or self.model, num_particles, resampler, proposal)
         pf.to(self.device)
         if compiled:
-            torch.compiler.reset()
-            pf.compile()
+            pf.compile(strict=True)
 
         def run():
             with torch.no_grad():
@@ -63,3 +64,36 @@ def race(runs, rounds):
             outputs[name] = run()
             times[name].append(time.perf_counter() - start)
     return {name: statistics.median(values) for name, values in times.items()}, outputs
+
+
+def report(runs, rounds, tracks=None, steps=STEPS):
+    """Print each time, and its ratio to the first. With `tracks`, also check the estimates."""
+    times, outputs = race(runs, rounds)
+    first = next(iter(runs))
+    for name, seconds in times.items():
+        line = f"  {name:<28}{seconds / steps * 1e3:10.4f} ms a step{seconds / times[first]:8.2f}×"
+        if tracks is not None:
+            means, totals = outputs[name]
+            line += f"   RMSE {tracks.rmse(means):.2f}   log-likelihood {np.median(totals):.1f}"
+        print(line, flush=True)
+
+
+class StockModel(torchsr.StateSpaceModel):
+    """The paper's model as a user would first write it."""
+
+    def __init__(self, noise):
+        super().__init__()
+        for name in ("MOTION", "FACTOR", "START"):
+            value = getattr(problem, name)
+            self.register_buffer(name.lower(), torch.tensor(value, dtype=torch.float32))
+        self.register_buffer("noise", torch.tensor(noise))
+
+    def initial(self, step):
+        return Normal(self.start, 1.0)
+
+    def transition(self, x, step):
+        return MultivariateNormal(x @ self.motion.T, scale_tril=self.factor)
+
+    def observation(self, x, step):
+        east, north = x[..., 0], x[..., 2]
+        return Normal(torch.stack([east.hypot(north), north.atan2(east)], -1), self.noise)

@@ -1,9 +1,8 @@
-"""Time torchsr and its peers in turn on the paper's model, in float32."""
+"""Time the eager engine and the peers in turn on the paper's model, in float32."""
 
 import argparse
 import concurrent.futures
 import contextlib
-import copy
 import itertools
 import multiprocessing
 import tempfile
@@ -11,27 +10,14 @@ import tempfile
 import numpy as np
 import peers
 import torch
-from harness import STEPS, Tracks, race
+from harness import STEPS, StockModel, Tracks, race, report
 from peers import with_pyro
-from torch.distributions import MultivariateNormal, Normal
 
 import torchsr
 from torchsr.tensorboard import TensorBoardLogger
 
 SCHEDULES = ("cyclic", "sequential", "parallel")
 SR = torchsr.SemiIndependentResampler
-
-
-def report(runs, rounds, tracks=None, steps=STEPS):
-    """Print each time, and its ratio to the first. With `tracks`, also check the estimates."""
-    times, outputs = race(runs, rounds)
-    first = next(iter(runs))
-    for name, seconds in times.items():
-        line = f"  {name:<28}{seconds / steps * 1e3:10.3f} ms a step{seconds / times[first]:8.2f}×"
-        if tracks is not None:
-            means, totals = outputs[name]
-            line += f"   RMSE {tracks.rmse(means):.2f}   log-likelihood {np.median(totals):.1f}"
-        print(line, flush=True)
 
 
 def agreement(device, rounds):
@@ -52,27 +38,6 @@ def batch(device, rounds):
     tracks = Tracks(100, device)
     runs = {name: tracks.ours(100, SR(50, name)) for name in SCHEDULES}
     report({**runs, "bootstrap": tracks.ours(5050), **tracks.peers(5050)}, rounds, tracks)
-
-
-class StockModel(torchsr.StateSpaceModel):
-    """The paper's model as a user would first write it."""
-
-    def __init__(self, noise):
-        super().__init__()
-        for name in ("MOTION", "FACTOR", "START"):
-            value = getattr(peers.problem, name)
-            self.register_buffer(name.lower(), torch.tensor(value, dtype=torch.float32))
-        self.register_buffer("noise", torch.tensor(noise))
-
-    def initial(self, step):
-        return Normal(self.start, 1.0)
-
-    def transition(self, x, step):
-        return MultivariateNormal(x @ self.motion.T, scale_tril=self.factor)
-
-    def observation(self, x, step):
-        east, north = x[..., 0], x[..., 2]
-        return Normal(torch.stack([east.hypot(north), north.atan2(east)], -1), self.noise)
 
 
 def stock(device, rounds):
@@ -123,7 +88,7 @@ def bootstrap(device, rounds):
     for size, steps, repeats in ((100, 100, 6), (5050, STEPS, 6), (100_000, STEPS, 1)):
         print(f" N = {size:,}")
         tracks = Tracks(1, device, steps=steps)
-        runs = {"torchsr": tracks.ours(size), "compiled": tracks.ours(size, compiled=True)}
+        runs = {"torchsr": tracks.ours(size)}
         report({**runs, **tracks.peers(size)}, repeats * rounds, steps=steps)
 
 
@@ -163,15 +128,12 @@ def training(device, rounds):
     tracks = Tracks(100, device)
     model = torchsr.models.RangeBearing(learn="acceleration_std")
     pf = torchsr.ParticleFilter(model, 100, torchsr.SystematicResampler(1.0)).to(device)
-    fast = copy.copy(pf)
-    torch.compiler.reset()
-    fast.compile()
 
     def ours(pf):
         pf(tracks.y).log_likelihood.mean().backward()
         return model.raw_acceleration_std.grad.cpu()
 
-    runs = {"torchsr": lambda: ours(pf), "compiled": lambda: ours(fast)}
+    runs = {"torchsr": lambda: ours(pf)}
     try:
         from peers import with_pydpf
 
@@ -190,15 +152,6 @@ def pyro(device, rounds):
         ours = with_pyro.prepare(*arguments, torchsr.pyro.SMCFilter, validate)
         theirs = with_pyro.prepare(*arguments, validate=validate)
         report({"torchsr.pyro": ours, "Pyro": theirs}, (1 if size > 10_000 else 6) * rounds)
-
-
-def compiled(device, rounds):
-    """With and without `pf.compile()`: N = 100, k = 50."""
-    for name, count in (("cyclic", 1), ("cyclic", 100), ("sequential", 100)):
-        tracks = Tracks(count, device)
-        runs = {f"{name}, {count} series": tracks.ours(100, SR(50, name))}
-        runs["compiled"] = tracks.ours(100, SR(50, name), compiled=True)
-        report(runs, rounds, tracks)
 
 
 def logging(device, rounds):
@@ -242,7 +195,6 @@ SECTIONS = (
     batches,
     training,
     pyro,
-    compiled,
     logging,
     profile,
 )

@@ -70,6 +70,7 @@ def main():
 
     start, y = counts[: LAGS + 1], counts[LAGS + 1 :]
     pf = torchsr.ParticleFilter(Blowflies(start), args.particles)
+    pf.compile()
     result = pf(y)
     print(f"log-likelihood {result.log_likelihood:.1f}, of {int(y.isfinite().sum())} counts")
 

@@ -130,6 +130,7 @@ def main():
     model, ranges, moves, poses = read_problem(args.file)
 
     pf = torchsr.ParticleFilter(model, args.particles)
+    pf.compile()
     result = pf(ranges, moves)
     position = (result.mean["position"] - poses[:, :2]).square().sum(-1).mean().sqrt()
     turns = (result.mean["heading"] - poses[:, 2:] + math.pi) % math.tau - math.pi

@@ -15,7 +15,9 @@ years, flow = data["year"], data["volume"]
 model = torchsr.models.LinearGaussian(1, 1469.1, 1, 15099, initial_mean=0, initial_cov=1e7)
 kalman = torchsr.KalmanFilter(model)
 resampler = torchsr.SemiIndependentResampler(k=4, schedule="cyclic", reweight=True)
-result = torchsr.ParticleFilter(model, args.particles, resampler)(flow, history=True)
+pf = torchsr.ParticleFilter(model, args.particles, resampler)
+pf.compile()
+result = pf(flow, history=True)
 paths = torchsr.smooth(model, result, num_paths=1000)
 
 exact, smoothed = kalman(flow), kalman.smooth(flow)

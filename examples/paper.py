@@ -38,6 +38,8 @@ def problem(range_std, count):
 def score(model, x, y, size, resampler):
     """The RMSE, and its standard error from resampling the runs."""
     pf = torchsr.ParticleFilter(model, size, resampler)
+    if not isinstance(resampler, torchsr.ResampleMove):  # That one always runs eagerly.
+        pf.compile()
     mean = torch.cat([pf(part).mean for part in y.split(50)])
     redone = [common.rmse(mean[picks], x[picks]) for picks in torch.randint(runs, (200, runs))]
     return common.rmse(mean, x), torch.tensor(redone).std().item()

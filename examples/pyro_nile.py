@@ -25,6 +25,7 @@ def local_level(log_variances):
 
 def model(y):
     pf = torchsr.ParticleFilter(local_level(pyro.sample("log_variances", PRIOR)), 300)
+    pf.compile()
     pyro.sample("y", torchsr.pyro.ParticleHMM(pf, len(y)), obs=y)
 
 

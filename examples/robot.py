@@ -28,7 +28,7 @@ class Robot(torchsr.StateSpaceModel):
         distance, turn = (step.inputs * self.log_odometry_gain.exp()).unbind(-1)
         course = x[..., 2] + turn / 2
         move = torch.broadcast_tensors(distance * course.cos(), distance * course.sin(), turn)
-        return Normal(x + torch.stack(move, -1), self.log_noise[[0, 0, 1]].exp())
+        return AngleNormal(x + torch.stack(move, -1), self.log_noise[[0, 0, 1]].exp(), angles=[2])
 
     def observation(self, x, step):
         east, north = self.landmarks[:, 0] - x[..., :1], self.landmarks[:, 1] - x[..., 1:2]
@@ -51,11 +51,16 @@ def main():
     for ax, (robot, log) in zip(common.panels(len(logs)), logs.items(), strict=True):
         model = Robot(log.landmarks, log.pose[0]).requires_grad_(False)
         resampler = torchsr.SemiIndependentResampler(k=4, schedule="cyclic")
-        result = torchsr.ParticleFilter(model, 200, resampler)(log.sightings, log.odometry)
-        bootstrap = torchsr.ParticleFilter(model, 1000)(log.sightings, log.odometry)
+        sr, plain = (
+            torchsr.ParticleFilter(model, 200, resampler),
+            torchsr.ParticleFilter(model, 1000),
+        )
+        sr.compile()
+        plain.compile()
+        result, bootstrap = sr(log.sightings, log.odometry), plain(log.sightings, log.odometry)
         # With no noise and nothing observed, the filter is dead reckoning.
         model.log_noise.fill_(-20)
-        blind = torchsr.ParticleFilter(model, 1000)(log.sightings * torch.nan, log.odometry)
+        blind = plain(log.sightings * torch.nan, log.odometry)
         runs = {"SR": result, "bootstrap": bootstrap, "dead reckoning": blind}
         errors = (f"{name} {position_rmse(run, log):.3f} m" for name, run in runs.items())
         print(f"Robot {robot}, position RMSE: {', '.join(errors)}")

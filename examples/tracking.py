@@ -20,6 +20,8 @@ filters = {
     "bootstrap N=2575": torchsr.ParticleFilter(model, 2575),
     "SR N=100 k=50": torchsr.ParticleFilter(model, 100, torchsr.SemiIndependentResampler(k=50)),
 }
+for pf in filters.values():
+    pf.compile()
 results = {name: pf(y) for name, pf in filters.items()}
 
 plane, errors, variety = common.panels(3)

@@ -136,7 +136,11 @@ class ParticleFilter(nn.Module):
         seed: int | None = None,
     ) -> FilterState:
         """Take in one observation `[*batch, Dy]`, with its `inputs` `[*batch, Du]`."""
-        device = next(self.buffers()).device
+        device = (
+            y_t.device
+            if isinstance(y_t, Tensor) and inputs is None
+            else _runtime.placement(self)[1]
+        )
         inputs = None if inputs is None else _data.one_step("inputs", inputs, device)
         return self(_data.one_step("y", y_t, device), inputs, state, seed).state
 

@@ -98,7 +98,8 @@ def test_categorical_draws_follow_their_own_series(batch):
 @pytest.mark.parametrize("name", SCORED)
 def test_densities_are_the_eager_engines(name, dtype):
     parents = torch.rand(25, 3, 4, dtype=dtype) + 0.5
-    y = SCORED[name](parents[0, :, :2]).sample().to(dtype)
+    law = SCORED[name](parents[0, :, :2])
+    y = law.expand(law.batch_shape).sample().to(dtype)
     y[2] = math.nan
     model = variant(
         transition=lambda x, step: x, observation=lambda x, step: SCORED[name](x[..., :2])

@@ -59,6 +59,7 @@ BOUNDED = "asin acos atanh tan"
 BINARY = "add sub mul atan2 hypot maximum minimum copysign logaddexp lt le gt ge eq ne"
 BINARY += " logical_and logical_or logical_xor"
 DIVIDING = "div remainder fmod floor_divide"
+REDUCING = "sum mean prod amax amin argmax argmin logsumexp var std nansum"
 
 # Each maps `[..., 4]` to `[..., 4]`, and keeps moderate values moderate.
 OPERATIONS = {
@@ -115,8 +116,7 @@ OPERATIONS = {
     )[..., 0],
     **{
         name: lambda x, f=name: getattr(torch, f)(x, -1, keepdim=True) + x
-        for name in ["sum", "mean", "prod", "amax", "amin", "argmax", "argmin", "logsumexp"]
-        + ["var", "std", "nansum"]
+        for name in REDUCING.split()
     },
     "any and all": lambda x: x + (x > 0).any(-1, True) + 2 * (x > -1).all(-1, True),
     "max and min": lambda x: torch.stack([*x.max(-1), *x.min(-1)], -1),

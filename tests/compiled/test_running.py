@@ -126,7 +126,8 @@ OBSTACLES = {
     "outlives the step": lambda x, step: x + BUFFER.copy_(step.inputs),
     "different constants": lambda x, step: x + torch.linspace(0, 1, len(x))[:, None, None],
     "another result when it is called again": counting(),
-    "one draw for all": lambda x, step: x + torch.randn(()),
+    "the number of particles": lambda x, step: x + 1 / len(x),
+    "keeps something on the model": lambda x, step: setattr(step.model, "last", x) or x,
     "tracing it raised": lambda x, step: x + torch.zeros(6, 1, 1),
 }
 
@@ -192,7 +193,14 @@ def test_particle_hmm_uses_the_compiled_engine():
         ParticleHMM(sorting, 2).log_prob(torch.zeros(2, 1))
 
 
-def test_linearized_proposal_compiles():
+def test_invalid_parameters_of_torchs_own_samplers_are_errors():
+    model = variant(transition=lambda x, step: x + (torch.poisson(-x.abs()) > 1))
+    with pytest.raises(RuntimeError, match="step 1: `poisson` got an invalid parameter"):
+        compiled(model, 5)([0.0, 0.0])
+
+
+def test_linearized_proposal_compiles(monkeypatch):
+    monkeypatch.setattr(ParticleFilter, "_eager_engine", None)
     model, y, inputs = linear_problem()
     result = compiled(model, 500, proposal=torchsr.proposals.LinearizedProposal())(
         repeated(y, 40), inputs

@@ -136,6 +136,9 @@ CHANGES = {
     "list": lambda: held(lambda: [1.0], lambda values: values.append(1.0), sum),
     "dict": lambda: held(lambda: {"a": [1]}, lambda d: d["a"].insert(0, 2), lambda d: d["a"][0]),
     "deque": lambda: held(lambda: collections.deque([1]), lambda d: d.append(1), len),
+    "chain": lambda: held(
+        lambda: collections.ChainMap({"a": 1}), lambda d: d.update(a=2), lambda d: d["a"]
+    ),
     "slots": lambda: held(Slotted, lambda s: setattr(s, "shift", 2.0), lambda s: s.shift),
     "partial": lambda: held(
         lambda: functools.partial(max, 1, key=abs, *[-0.5]),  # noqa: B026

@@ -12,6 +12,8 @@ from torch import distributions as D
 import torchsr
 from torchsr import ParticleFilter
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 
 def read_only(array):
     array.flags.writeable = False

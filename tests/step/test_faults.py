@@ -243,6 +243,17 @@ MISTAKES = {
         ModelM(), 10**6, SR(10**6)
     ),
     "300,000,000 candidates": lambda: run(ModelM(), 10**6, torch.zeros(300, 1, 1)),
+    "100,000,000 candidates of 100 coordinates": lambda: run(ModelM(torch.zeros(100)), 10**8),
+    "cannot run under vmap.*batch axes": lambda: torch.vmap(
+        lambda y: run(ModelM(), y=y).log_likelihood, randomness="different"
+    )(torch.zeros(3, 2)),
+    "under vmap, and need not": lambda: torch.vmap(lambda mu: run(ModelM(mu)).log_likelihood)(
+        torch.zeros(3)
+    ),
+    "needs the prior's density": lambda: run(
+        variant(transition=lambda x, step: pyro.distributions.Delta(x)),
+        proposal=lambda prior, x, y, step: D.Normal(y, 1.0),
+    ),
     "state_dim=2": lambda: run(ModelM(), proposal=torchsr.proposals.GaussianProposal(2, 1)),
     "needs a Normal or MultivariateNormal observation": lambda: run(
         boxed(), proposal=torchsr.proposals.LinearizedProposal()

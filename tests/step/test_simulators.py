@@ -179,7 +179,11 @@ def test_draws_counts_each_series_candidates(resampler, draws):
         (lambda x, step: torch.cat([x, x], -1), "at step 1, but the state has 1 coordinates"),
         (lambda x, step: None, "`transition` returned NoneType at step 1"),
         (lambda x, step: x @ torch.ones(3, 3), "`transition` failed at step 1: .*"),
-        (lambda x, step: x + torch.randn(1).item(), "one draw for all .* step.sample"),
+        pytest.param(
+            lambda x, step: x + torch.randn(1).item(),
+            "one draw for all .* step.sample",
+            marks=pytest.mark.eager_only,
+        ),
     ],
 )
 def test_a_faulty_simulator_is_named(transition, message):

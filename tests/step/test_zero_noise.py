@@ -30,9 +30,11 @@ GAUSSIAN = {
     "independent": lambda x, dt, step: Independent(Normal(x, dt.sqrt()), 1),
     "drawn": lambda x, dt, step: step.sample(Normal(x, dt.sqrt())),
     "constant": lambda x, dt, step: Normal(x, dt.sqrt() * EYE[0]),
-    "factor": lambda x, dt, step: MultivariateNormal(x, scale_tril=dt.sqrt() * EYE),
-    "covariance": lambda x, dt, step: MultivariateNormal(x, dt * EYE),
-    "singular covariance": lambda x, dt, step: MultivariateNormal(x, dt * torch.ones(2, 2)),
+    "factor": lambda x, dt, step: MultivariateNormal(x, scale_tril=dt[..., None].sqrt() * EYE),
+    "covariance": lambda x, dt, step: MultivariateNormal(x, dt[..., None] * EYE),
+    "singular covariance": lambda x, dt, step: MultivariateNormal(
+        x, dt[..., None] * torch.ones(2, 2)
+    ),
 }
 LAWS = {
     **GAUSSIAN,
@@ -93,7 +95,7 @@ def test_draws_that_make_a_covariance_singular_are_kept():
         lambda x, dt: Normal(x, dt),
         lambda x, dt: Laplace(x, dt),
         lambda x, dt: MultivariateNormal(x, scale_tril=dt * EYE),
-        lambda x, dt: MultivariateNormal(x, dt * EYE),
+        lambda x, dt: MultivariateNormal(x, dt[..., None] * EYE),
         lambda x, dt: MultivariateNormal(x, dt * (1 - EYE)),
     ],
 )

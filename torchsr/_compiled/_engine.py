@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,9 +27,16 @@ _CLASSICAL: dict[type, int] = {
     resampling.ResidualResampler: _memory.RESIDUAL,
 }
 _SEMI_INDEPENDENT = (resampling.SemiIndependentResampler, resampling.IndependentResampler)
+_NUMPY = {torch.float32: np.float32, torch.float64: np.float64}
 _SCHEDULES = {"sequential": _memory.SEQUENTIAL, "parallel": _memory.PARALLEL}
 # `expect` is given the particles of about this many numbers' worth of steps at a time.
 _KEPT_FOR_EXPECT = 1 << 18
+
+
+def _empty(shape: tuple[int, ...], dtype: Any, rows_last: bool = False) -> Tensor:
+    """By way of NumPy, which takes a third of the time. That shows in a single step."""
+    array = np.empty(shape, dtype)
+    return torch.from_numpy(array.transpose(*range(1, array.ndim), 0) if rows_last else array)
 
 
 def _layer(resampler: Any, size: int) -> tuple[int, int, float, bool]:
@@ -66,10 +74,10 @@ class CompiledEngine:
         if task.seed is None:
             # One for each step, so that a run in pieces uses the generator as a whole one does.
             with _seeds.redirected():
-                self._keys = task.y.new_empty(length, dtype=torch.long).random_()
+                self._keys = _empty((length,), np.int64).random_()
         else:
             key = int.from_bytes(_seeds.digest(task.seed, 8), signed=True)
-            self._keys = torch.full((length,), key, device="cpu")
+            self._keys = torch.from_numpy(np.full(length, key))
         return _Run(task, self._plan, self._layer, self._keys).outcome()
 
     def diagnose(self, task: Task) -> Exception | None:
@@ -87,8 +95,8 @@ class CompiledEngine:
         _, (problem, advice), exception = program.lowered.checks[check]
         if exception is None:
             return fault(problem, task.start + index, advice)
-        place = program.places[program.lowered.entry_of(check)]
-        return exception(f"The model failed at step {task.start + index}: {problem}, at {place}.")
+        method, place = program.places[program.lowered.entry_of(check)]
+        return exception(f"`{method}` failed at step {task.start + index}: {problem}, at {place}.")
 
 
 class _Run:
@@ -112,12 +120,16 @@ class _Run:
     def outcome(self) -> Outcome:
         task, plan, batch, size = self._task, self._plan, self._batch, self._size
         y, length = task.y.contiguous(), task.y.shape[-2]
-        new, steps = y.new_empty, (*batch, length)
-        particles, log_weights = new((self._rows, size, *batch)), new((size, *batch))
-        total, remainder = new(batch), new(batch)
-        mean, variance = new((*steps, self._width)), new((*steps, self._width))
-        ess, increments, running = new(steps), new(steps), new(steps)
-        distinct, draws = new(steps, dtype=torch.long), new(steps, dtype=torch.long)
+        new, steps, real = _empty, (*batch, length), _NUMPY[y.dtype]
+        particles = _empty((self._rows, size, *batch), real, rows_last=True)
+        log_weights, total, remainder = (
+            new((size, *batch), real),
+            new(batch, real),
+            new(batch, real),
+        )
+        mean, variance = new((*steps, self._width), real), new((*steps, self._width), real)
+        ess, increments, running = new(steps, real), new(steps, real), new(steps, real)
+        distinct, draws = new(steps, np.int64), new(steps, np.int64)
         old, previous_y, inputs = self._old_state(), task.previous_y, self._inputs()
         previous_y = y if previous_y is None else previous_y.contiguous()
         row_bytes = 0 if inputs is None else inputs.shape[-1] * inputs.element_size()
@@ -184,7 +196,7 @@ class _Run:
             increments=increments,
             running=running,
             remainder=remainder,
-            particles=self._packed(particles.movedim(0, -1), layout),
+            particles=self._packed(particles, layout),
             log_weights=log_weights,
             layout=layout,
             angles=plan.angles,
@@ -201,7 +213,7 @@ class _Run:
         rows = packed if packed.dtype == dtype else packed.to(dtype)
         if self._plan.has_integers:
             rows = torch.cat([rows, (packed.double() - rows.double()).to(dtype)], -1)
-        parts = rows.movedim(-1, 0), task.log_weights, *task.total
+        parts = rows.permute(-1, *range(rows.dim() - 1)), task.log_weights, *task.total
         if any(part.dtype != dtype or part.shape != self._batch for part in task.total):
             raise ValueError("The state's log_likelihood does not match its log_weights.")
         return [part.contiguous() for part in parts]

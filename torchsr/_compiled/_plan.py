@@ -1,5 +1,6 @@
 """Decides which program runs at each step, and keeps programs for as long as they stay right."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from torchsr._core._states import UNNAMED, Layout
 from torchsr._step._task import Task
 
 # Each takes a noticeable time to compile.
-_MOST_KERNELS = 64
+_MOST_KERNELS = 32
 # Of programs that hold only at some times, this many of the latest are tried at a new one.
 _MOST_TRIED = 64
 _MOST_KEPT = 50_000
@@ -50,7 +51,6 @@ class Programs:
         self._by_kind: dict[tuple, list[Program]] = {}
         self._by_moment: dict[Moment, Program] = {}
         self._refusals: dict[tuple, BaseException] = {}
-        # The plans that hold whatever the time.
         self._plans: dict[tuple, Plan] = {}
 
     def plan(self, task: Task) -> Plan:
@@ -60,7 +60,7 @@ class Programs:
             if task.particles is None
             else Layout.of(task.particles)
         )
-        cases = _cases(y.detach().numpy())
+        cases = _cases(y.numpy(force=True)) if math.isnan(y.sum().item()) else None
         key = (
             first,
             layout,
@@ -68,14 +68,14 @@ class Programs:
             y.shape[-2],
             cases if cases is None else cases.tobytes(),
         )
-        if key not in self._plans:
+        plan = self._plans.get(key) or self._plans.get((*key, task.start))
+        if plan is None:
             plan = self._make_plan(task, layout, cases)
-            if any(program.columns or program.conditions for program in plan.programs):
-                return plan
             if len(self._plans) > _MOST_TRIED:
                 self._plans.clear()
-            self._plans[key] = plan
-        return self._plans[key]
+            is_timed = any(program.columns or program.conditions for program in plan.programs)
+            self._plans[(*key, task.start) if is_timed else key] = plan
+        return plan
 
     def _make_plan(self, task: Task, layout: Layout, cases: np.ndarray | None) -> Plan:
         length = task.y.shape[-2]
@@ -139,8 +139,12 @@ class Programs:
                 raise
             self._care = max(self._care, program.care)
             known[:] = [*known[-_MOST_TRIED:], program]
-            if len({id(each.lowered) for each in known}) > _MOST_KERNELS:
-                raise Unsupported("`step.t` makes it do other operations at each step")
+            if len(known) > _MOST_TRIED and (
+                _is_light(task) or len({id(each.lowered) for each in known}) > _MOST_KERNELS
+            ):
+                reason = "it needs `step.t` as a Python number at each step, and is faster eagerly"
+                self._refusals[kind] = Unsupported(reason, program.reads_time_at)
+                raise self._refusals[kind]
             if program.conditions and len(self._by_moment) < _MOST_KEPT:
                 self._by_moment[moment] = program
         return program
@@ -179,6 +183,12 @@ class Programs:
         if len(found) > 1 or (programs[0].angles and not max(found)):
             raise Unsupported("a coordinate is an angle at some steps only")
         return found.pop()
+
+
+def _is_light(task: Task) -> bool:
+    """Whether an eager step takes less time than a trace."""
+    layer: Any = task.resampler
+    return layer._num_candidates(task.num_particles) * math.prod(task.y.shape[:-2]) < 20_000
 
 
 def _cases(y: np.ndarray) -> np.ndarray | None:

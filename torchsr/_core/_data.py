@@ -1,5 +1,6 @@
 """Turns observations and inputs, as users hold them, into checked tensors."""
 
+import math
 import numbers
 import sys
 import warnings
@@ -64,7 +65,8 @@ def _placed(name: str, data: Any, device: torch.device) -> Tensor:
         raise ValueError(
             f"{name} is on {data.device} and the model on {device}. Move one of them with .to()."
         )
-    tensor = as_tensor(name, data).to(device)
+    tensor = as_tensor(name, data)
+    tensor = tensor if tensor.device == device else tensor.to(device)
     if tensor.dim() == 0 or tensor.numel() == 0:
         raise ValueError(
             f"{name} is {'empty' if tensor.dim() else 'one number'}. It needs shape "
@@ -75,6 +77,8 @@ def _placed(name: str, data: Any, device: torch.device) -> Tensor:
 
 def _narrowed(name: str, series: Tensor, dtype: torch.dtype) -> Tensor:
     """Convert to `dtype`, with a warning if the rounding is large beside the series' changes."""
+    if series.dtype == dtype:
+        return series
     narrow = series.to(dtype)
     if dtype == torch.float32 and series.dtype in (torch.float64, torch.int64, torch.int32):
         exact = series.detach().double()
@@ -92,6 +96,11 @@ def _narrowed(name: str, series: Tensor, dtype: torch.dtype) -> Tensor:
     return narrow
 
 
+def _surely_finite(series: Tensor) -> bool:
+    """A sum is much quicker to look at than each entry."""
+    return math.isfinite(series.sum().item())
+
+
 def _refuse(name: str, bad: Tensor, problem: str, advice: str) -> None:
     if bad.any():
         raise ValueError(f"{name} is {problem} at index {bad.nonzero()[0].tolist()}. {advice}")
@@ -100,7 +109,8 @@ def _refuse(name: str, bad: Tensor, problem: str, advice: str) -> None:
 def observations(y: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
     """`y` as `[*batch, T, Dy]`."""
     series = _narrowed("y", _placed("y", y, device), dtype)
-    _refuse("y", series.isinf(), f"infinite in {dtype}", "Mark missing values with NaN.")
+    if not _surely_finite(series):
+        _refuse("y", series.isinf(), f"infinite in {dtype}", "Mark missing values with NaN.")
     return series
 
 
@@ -124,7 +134,9 @@ def inputs(
     if not series.is_floating_point() and series.dtype != torch.bool:
         return series.long()
     series = _narrowed("inputs", series, dtype)
-    _refuse("inputs", ~series.isfinite(), "not finite", "Only y may have gaps: pad with numbers.")
+    if not _surely_finite(series):
+        advice = "Only y may have gaps: pad with numbers."
+        _refuse("inputs", ~series.isfinite(), "not finite", advice)
     return series
 
 
@@ -132,7 +144,7 @@ def one_step(name: str, data: Any, device: torch.device) -> Tensor:
     """One step's `[*batch, D]`, or a number, as a series of length 1."""
     tensor = as_tensor(name, data)
     tensor = tensor if isinstance(data, Tensor) else tensor.to(device)
-    return torch.atleast_1d(tensor).unsqueeze(-2)
+    return (tensor if tensor.dim() else tensor.unsqueeze(0)).unsqueeze(-2)
 
 
 class Gaps(NamedTuple):

@@ -58,6 +58,8 @@ def _draw(factory: Any, size: Any, **placement: Any) -> Tensor:
         return factory(size, **placement)
     if _thread.generators:
         placement["generator"] = _thread.generators.get(placement["device"].type)
+    if not _derivatives.transformed():
+        return factory(size, **placement)
     with _derivatives.constant_noise():
         return factory(size, **placement)
 
@@ -156,6 +158,8 @@ def _as_bytes(state: Tensor) -> bytes:
 
 def position(device: torch.device) -> Position:
     """Where this thread's draws have got to. Reading it does not wait for the device."""
+    if device == _CPU and not _thread.generators:  # Asked twice at every step.
+        return (_as_bytes(torch.default_generator.get_state()),)
     return tuple(
         _as_bytes(
             generator.get_state()

@@ -27,13 +27,14 @@ class Candidates:
         self.angles: tuple[int, ...] = ()
 
     def __call__(self, parents: Tensor, copies: int) -> tuple[Tensor, Tensor]:
-        self.count += copies * len(parents)
+        size = parents.shape[0]
+        self.count += copies * size
         rows = rows_per_piece(parents, copies * math.prod(parents.shape[1:-1]) * 4)
-        if rows >= len(parents):
+        if rows >= size:
             x, log_increments = self._piece(parents, copies)
         else:
             pieces = (self._piece(piece, copies) for piece in parents.split(rows))
-            x, log_increments = _joined(pieces, len(parents))
+            x, log_increments = _joined(pieces, size)
         if self.propagation.scrutiny.forgiving:
             # A fault in all of a series' candidates comes from its parameters.
             hopeless = log_increments.isnan().flatten(0, 1).all(0)

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Normal
+from torch.distributions import Distribution
 
 from torchsr._core._errors import ModelFault
-from torchsr._scoring import _validity
+from torchsr._scoring import _kinds, _validity
 
 Require = Callable[[Tensor, str, str], None]
 """`(valid, problem, advice)`: unless all is `valid`, the message is `problem at step t advice`."""
@@ -80,7 +80,8 @@ class Inspector:
     def law(self, method: str, law: Distribution, hidden: Tensor | None = None) -> Distribution:
         """The law to use. Its `hidden` coordinates need no valid parameters."""
         # A Normal's bad scale makes its density NaN, which saves a check.
-        if method == "observation" and type(law) is Normal and not any(self.scrutiny):
+        is_plain = method == "observation" and not (self._require or self._forgiving)
+        if is_plain and _kinds.exact(law) in ("Normal", "AngleNormal"):
             return law
         noiseless = method not in ("observation", "proposal")
         for name, rule, valid in _validity.checks(law, hidden, noiseless=noiseless):

@@ -36,7 +36,13 @@ def call(method: str, t: int, function: Callable[..., Any], *arguments: Any) -> 
 
 
 class Laws:
-    """A model as the algorithms use it. Shapes are checked at once, and values never read."""
+    """A model as the algorithms use it. Shapes are checked at once, and values never read.
+
+    Attributes:
+        expects_singular: allow for a singular covariance at once, and not after torch's error.
+    """
+
+    expects_singular = False
 
     def __init__(
         self, model: Any, dtype: torch.dtype, device: torch.device, batch_axes: int
@@ -109,6 +115,9 @@ class Laws:
         self, method: str, x: State, step: Step, sampler: Sampler, start: _seeds.Position | None
     ) -> Any:
         """What the method returns. From `start`, it may be asked again with the same draws."""
+        if self.expects_singular and start is not None:
+            with SingularCovariances():
+                return self._ask(method, x, step, sampler, None)
         try:
             if method == "transition":
                 # A copy, since simulators like to update the state in place.

@@ -45,10 +45,8 @@ def checked(
     sizes: dict[str, int] = {}
     angles: list[int] = []
     for name, part in parts.items():
-        source, wanted = (
-            _shapes.source(method, name),
-            parents[name].shape[-1] if parents else None,
-        )
+        source = _shapes.source(method, name)
+        wanted = parents[name].shape[-1] if parents else None
         size = _shapes.part_shape(source, step.t, part, leading, sampler.batch_axes, wanted)
         if isinstance(part, Tensor):
             turning = sampler.headings.of(part) if sampler.headings else ()

@@ -13,7 +13,7 @@ from torchsr._core import _states
 from torchsr._core._data import Gaps
 from torchsr._core._states import UNNAMED, State
 from torchsr._core._weights import score_term
-from torchsr._scoring import _densities, _gaussian
+from torchsr._scoring import _densities, _gaussian, _kinds
 from torchsr._step import _faults, _shapes, _simulators
 from torchsr._step._context import Proposal, Step
 from torchsr._step._inspection import Inspector, Scrutiny
@@ -124,6 +124,8 @@ class Propagation:
             inspector.law(method, prior)
             x, log_ratio = proposal.draw_with_ratio(shape)
             return inspector.draws("proposal", x), [inspector.density("proposal", log_ratio)]
+        if _is_a_point(prior) and not (_is_a_point(proposal) or _densities.is_discrete(proposal)):
+            raise _no_density(method, UNNAMED, self.step.t)
         prior, proposal = inspector.law(method, prior), inspector.law("proposal", proposal)
         x, log_q = _densities.draw_with_density(proposal, shape)
         x, log_q = inspector.draws("proposal", x), inspector.density("proposal", log_q)
@@ -175,9 +177,14 @@ class Propagation:
         return torch.where(self.empty_series().unsqueeze(-1), donor, y)
 
 
+def _is_a_point(law: Distribution) -> bool:
+    return _kinds.exact(_gaussian.unwrap(law)) == "Delta"
+
+
 def _no_density(method: str, name: str, t: Any) -> TypeError:
     return TypeError(
         f"A proposal needs the prior's density, and `{_shapes.source(method, name)}` gave none at "
-        f"step {t}. Return a distribution for that part, propose only the entries that have one, "
-        "or drop the proposal and use SemiIndependentResampler, which needs no density."
+        f"step {t}. Return a distribution for that part, with any other noise from step.sample; "
+        "propose only the entries that have one; or drop the proposal and use "
+        "SemiIndependentResampler, which needs no density."
     )

@@ -192,17 +192,23 @@ class OtherGenerators:
 
 
 def missed_gradient(cause: str, behind: list[Tensor]) -> list[Tensor]:
-    """A log-weight of 0 whose backward pass warns, if draws cut off the gradient of `behind`."""
-    if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in behind)):
-        return []
+    """A log-weight of 0 whose derivative warns, if draws cut off the gradient of `behind`."""
 
-    def warn(gradient: Tensor) -> None:
+    def warn(gradient: Tensor | None = None) -> None:
         warnings.warn(
             f"{cause}, so the gradient misses how those draws depend on their parameters. Draw "
             "with step.sample(law), from a law that has `rsample` or `log_prob`.",
             stacklevel=2,
         )
 
-    zero = torch.zeros((), device=behind[0].device, requires_grad=True).clone()
+    if behind and _derivatives.forward_mode():
+        warn()
+    # A view that was made under `no_grad` has no graph, but its base has.
+    bases = [tensor if tensor._base is None else tensor._base for tensor in behind]
+    sources = [tensor for tensor in bases if tensor.requires_grad]
+    if not (torch.is_grad_enabled() and sources):
+        return []
+    # Tied to the parameters, so that every backward pass that seeks them comes by here.
+    zero = torch.stack([source[None][:0].sum() for source in sources]).sum()
     zero.register_hook(warn)
     return [zero]

@@ -134,16 +134,18 @@ def jacobian(
     `inferring` says that it may use tensors that were made in inference mode.
     """
 
-    def summed(at: Tensor) -> Tensor:
-        # Rows are independent, so one backward pass serves them all. The zero term serves
-        # functions that ignore their argument.
-        values = function(at) + 0 * at[..., :1]
-        return values.reshape(-1, values.shape[-1]).sum(0)
+    def evaluate(at: Tensor) -> Tensor:
+        # The zero term serves functions that ignore their argument.
+        return function(at) + 0 * at[..., :1]
+
+    def units(values: Tensor) -> Tensor:
+        # Rows are independent, so one backward pass serves them all.
+        identity = torch.eye(values.shape[-1], dtype=values.dtype, device=values.device)
+        return identity.expand(*values.shape, -1).movedim(-1, 0)
 
     if _derivatives.transformed():
-        totals, pull_back = torch.func.vjp(summed, point)[:2]
-        units = torch.eye(len(totals), dtype=totals.dtype, device=totals.device)
-        return torch.stack([pull_back(unit)[0] for unit in units], -2)
+        values, pull_back = torch.func.vjp(evaluate, point)[:2]
+        return torch.stack([pull_back(unit)[0] for unit in units(values)], -2)
     # `torch.func` cannot run under a checkpoint.
     with torch.inference_mode(False), torch.enable_grad():
         if differentiable or _derivatives.forward_mode():
@@ -152,10 +154,12 @@ def jacobian(
             point = point.detach().clone()
         point.requires_grad_()
         with _OrdinaryTensors() if inferring else contextlib.nullcontext():
-            totals = summed(point)
+            values = evaluate(point)
         rows = [
-            torch.autograd.grad(total, point, retain_graph=True, create_graph=differentiable)[0]
-            for total in totals
+            torch.autograd.grad(
+                values, point, unit, retain_graph=True, create_graph=differentiable
+            )[0]
+            for unit in units(values)
         ]
     return torch.stack(rows, -2)
 

@@ -17,7 +17,7 @@ from torchsr._compiled.loop._memory import (
     Reals,
     Space,
 )
-from torchsr._compiled.loop._primitives import BLOCK, call, int64, jit, load, shifted, store
+from torchsr._compiled.loop._primitives import BLOCK, call, inline, int64, jit, load, shifted, store
 from torchsr._compiled.loop._team import (
     FOR_PARENTS,
     KERNEL,
@@ -31,7 +31,7 @@ from torchsr._compiled.loop._team import (
 from torchsr._compiled.loop._weights import adopt, fixed_point, log_total, mass_and_ess, survey
 
 
-@jit
+@inline
 def _points_below(job: Job, space: Space, edge: float, scheme: int, offset: float) -> int:
     """Of N points, one in each unit stretch."""
     if scheme != STRATIFIED:
@@ -142,7 +142,7 @@ def choose_parents(job: Job, space: Space, out: Indices, scheme: int) -> int:
     return distinct
 
 
-@jit
+@inline
 def propagate_once(
     job: Job, space: Space, parents: Indices, numbers: Indices, children: Reals, increments: Reals
 ) -> None:
@@ -157,7 +157,7 @@ def propagate_once(
             )
 
 
-@jit
+@inline
 def add_to_increments(job: Job, space: Space, log_weights: Reals) -> None:
     low, high = own_particles(job, space)
     for i in range(low, high, WIDTH):

@@ -21,7 +21,7 @@ Words = Annotated[Any, "uint32"]
 
 # Sums are taken over chunks of this many particles, and then over the chunks in order. So they
 # come out the same however the chunks are shared among threads.
-CHUNK = 2048
+CHUNK = 1024
 
 MULTINOMIAL, SYSTEMATIC, STRATIFIED, RESIDUAL, SEQUENTIAL, PARALLEL, CYCLIC = range(7)
 # How much of a series' y is there at a step. Each case has a kernel of its own.

@@ -25,6 +25,8 @@ from torchsr._compiled.code._noise import philox
 OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
 _INTERNAL: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 jit: Any = numba.njit(**OPTIONS, **_INTERNAL)
+# A call copies the whole of a `Job` and a `Space`, which is too much for a small function.
+inline: Any = numba.njit(forceinline=True, **OPTIONS, **_INTERNAL)
 # Also wrapped round a constant argument, or Numba would compile the callee anew for its value.
 int64: Any = numba.int64
 

@@ -16,7 +16,7 @@ from torchsr._compiled.code._llvm import WIDTH
 from torchsr._compiled.loop import _supports
 from torchsr._compiled.loop._classical import add_to_increments, choose_parents, propagate_once
 from torchsr._compiled.loop._memory import CHUNK, CYCLIC, PARALLEL, SYSTEMATIC, Job, Reals, Space
-from torchsr._compiled.loop._primitives import BLOCK, call, int64, jit, shifted
+from torchsr._compiled.loop._primitives import BLOCK, call, inline, int64, jit, shifted
 from torchsr._compiled.loop._supports import MOST_LEVELS
 from torchsr._compiled.loop._team import (
     FOR_SLOTS,
@@ -32,10 +32,10 @@ from torchsr._compiled.loop._team import (
 from torchsr._compiled.loop._weights import adopt, log_total, mass_and_ess, survey
 
 
-@jit
+@inline
 def _below(space: Space, index: int, bound: int) -> int:
     """A uniform integer below `bound`, from word `index` of the schedule's stream."""
-    return int64(space.words[index % BLOCK]) * bound >> 32
+    return int64(space.words[index & BLOCK - 1]) * bound >> 32
 
 
 @jit
@@ -65,13 +65,15 @@ def _fill_slots(job: Job, space: Space) -> None:
 @jit
 def _redraw_in_turn(job: Job, space: Space) -> None:
     """k more children of each parent, so that what depends on it alone is computed once."""
-    unit = max(CHUNK // job.k // WIDTH, 1) * WIDTH
+    unit, copies = max(8 * CHUNK // job.k // WIDTH, 1) * WIDTH, min(job.k, job.size - 1)
     low, high = share(job, space, job.size, int64(WIDTH))
     for i in range(low, high, unit):
         if not stopped(job):
             which, numbers = shifted(space.parents, i), shifted(space.counting, i)
             count, out = min(unit, high - i), shifted(space.increments, job.stride + i)
-            call(space.frame[KERNEL], space.frame, which, numbers, job.stride, count, job.k, 0, out)
+            call(
+                space.frame[KERNEL], space.frame, which, numbers, job.stride, count, copies, 0, out
+            )
 
 
 @jit
@@ -104,7 +106,7 @@ def _redraw_subsets(job: Job, space: Space) -> None:
             call(space.frame[KERNEL], space.frame, which, space.counting, first, count, 1, 0, out)
 
 
-@jit
+@inline
 def _swap_in(job: Job, space: Space, begin: int, end: int) -> None:
     """Put the redraws from `begin` up to `end` into their slots."""
     leaves, members, increments = space.peaks, space.members, space.increments
@@ -114,11 +116,14 @@ def _swap_in(job: Job, space: Space, begin: int, end: int) -> None:
             leaves[slot] = increments[job.stride + j] + space.parent_weights[slot]
             members[slot] = job.stride + j
         return
-    for turn in range(begin // job.size, (end + job.size - 1) // job.size):
+    # Unsigned, the division is several times quicker.
+    turn = int64(np.uint32(begin) // np.uint32(job.size))
+    while turn * job.size < end:
         first, before = (turn + 1) * job.stride, turn * job.size
         for slot in range(max(begin - before, 0), min(end - before, job.size)):
             leaves[slot] = increments[first + slot] + space.parent_weights[slot]
             members[slot] = first + slot
+        turn += 1
 
 
 @jit
@@ -147,7 +152,7 @@ def _select(job: Job, space: Space) -> None:
         if support == low:
             first, changed, listed = 0, size, False
         if changed:
-            first = first if listed else first % size
+            first = first if listed else int64(np.uint32(first) % np.uint32(size))
             root = _supports.update(job, space, space.slots, first, changed, listed)
 
         word = support * MOST_LEVELS
@@ -190,7 +195,7 @@ def step(job_at: Any, space_at: Any, children: Reals, _: int) -> None:
 
     if job.scheme != CYCLIC:
         _redraw_subsets(job, space)
-    elif job.k:
+    elif job.k and job.size > 1:
         _redraw_in_turn(job, space)
     wait(job, space)
     _select(job, space)
@@ -207,5 +212,7 @@ def step(job_at: Any, space_at: Any, children: Reals, _: int) -> None:
         wait(job, space)
         peak, log_mass, _ = survey(job, space, space.totals)
     adopt(job, space, space.totals, peak, log_mass)
-    redraws = job.k * (job.size if job.scheme == CYCLIC else job.size - 1)
+    redraws = (
+        min(job.k, job.size - 1) * job.size if job.scheme == CYCLIC else job.k * (job.size - 1)
+    )
     report(space, increment, ess, distinct, job.size + redraws)

@@ -23,7 +23,15 @@ from torchsr._compiled.loop._memory import (
     Reals,
     Space,
 )
-from torchsr._compiled.loop._primitives import address, atomic_add, call, int64, jit, shifted
+from torchsr._compiled.loop._primitives import (
+    address,
+    atomic_add,
+    call,
+    inline,
+    int64,
+    jit,
+    shifted,
+)
 from torchsr._compiled.loop._team import KERNEL, own_particles, stopped, wait
 from torchsr._compiled.loop._weights import adopt, summarise, survey
 
@@ -53,7 +61,7 @@ def _begin(job: Job, space: Space, series: int) -> float:
     return before
 
 
-@jit
+@inline
 def _describe(job: Job, space: Space, series: int, index: int, particles: Reals) -> int:
     """Fill the frame for one step, and return how much of it was observed."""
     y, missing = shifted(job.y, (series * job.length + index) * job.y_size), 0
@@ -85,7 +93,7 @@ def _keep(job: Job, space: Space, series: int, index: int, particles: Reals) -> 
         job.kept_ancestors[place * job.size + i] = space.ancestors[i]
 
 
-@jit
+@inline
 def _book(job: Job, space: Space, series: int, index: int, observed: bool, total: float) -> float:
     """Write down a step's outcome, and return the log-likelihood so far."""
     place, increment = series * job.length + index, space.outcome[INCREMENT]

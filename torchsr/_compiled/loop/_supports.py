@@ -17,8 +17,8 @@ from torchsr._compiled.loop._memory import Indices, Job, Space
 from torchsr._compiled.loop._primitives import (
     exp,
     greatest,
+    inline,
     int64,
-    jit,
     load,
     or_impossible,
     pick,
@@ -31,13 +31,13 @@ _SHIFT = WIDTH.bit_length() - 1
 MOST_LEVELS = 8
 
 
-@jit
+@inline
 def _count(job: Job, level: int) -> int:
     """How many nodes a level has; level 0 is the leaves."""
     return ((job.size - 1) >> _SHIFT * level) + 1
 
 
-@jit
+@inline
 def depth(job: Job) -> int:
     """The root's level."""
     level = 1
@@ -46,7 +46,7 @@ def depth(job: Job) -> int:
     return level
 
 
-@jit
+@inline
 def clear(job: Job, space: Space) -> None:
     """Make the padding impossible."""
     end = 0
@@ -56,7 +56,7 @@ def clear(job: Job, space: Space) -> None:
         space.peaks[i], space.tree_masses[i] = -math.inf, 1.0
 
 
-@jit
+@inline
 def _redo(space: Space, children: int, node: int) -> None:
     peaks = load(space.peaks, children)
     peak = greatest(or_impossible(peaks))
@@ -67,7 +67,7 @@ def _redo(space: Space, children: int, node: int) -> None:
     space.peaks[node], space.tree_masses[node] = peak, total(shares)
 
 
-@jit
+@inline
 def update(job: Job, space: Space, slots: Indices, first: int, count: int, listed: bool) -> int:
     """Redo the nodes above `count` changed slots, and return the root's place.
 
@@ -96,7 +96,7 @@ def update(job: Job, space: Space, slots: Indices, first: int, count: int, liste
         below, level = start, level + 1
 
 
-@jit
+@inline
 def draw(job: Job, space: Space, root: int, levels: int, word: int) -> int:
     """A slot, by its weight. Uses one of `space.words` for each level, from `word` on."""
     start, node = root, 0

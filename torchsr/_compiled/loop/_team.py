@@ -10,13 +10,16 @@ from torchsr._compiled.loop._memory import (
     INCREMENT,
     STOP,
     Job,
+    Longs,
     Space,
+    Words,
 )
 from torchsr._compiled.loop._primitives import (
     atomic_add,
     atomic_load,
     call,
     draw_words,
+    inline,
     int64,
     jit,
     shifted,
@@ -30,12 +33,12 @@ FOR_PARENTS, FOR_SLOTS, FOR_SURVIVORS = range(2**31, 2**31 + 3)
 _SPINS = 2000
 
 
-@jit
+@inline
 def stopped(job: Job) -> bool:
     return atomic_load(shifted(job.signals, STOP)) != 0
 
 
-@jit
+@inline
 def wait(job: Job, space: Space) -> None:
     """Return once the whole team has got here."""
     if space.team == 1:
@@ -48,7 +51,7 @@ def wait(job: Job, space: Space) -> None:
             call(job.pause)
 
 
-@jit
+@inline
 def share(job: Job, space: Space, count: int, unit: int) -> tuple[int, int]:
     """This thread's part of `range(count)`, in whole units; nothing once the run is stopped."""
     if stopped(job):
@@ -60,12 +63,12 @@ def share(job: Job, space: Space, count: int, unit: int) -> tuple[int, int]:
     return min(low * unit, count), min(high * unit, count)
 
 
-@jit
+@inline
 def own_particles(job: Job, space: Space) -> tuple[int, int]:
     return share(job, space, job.size, int64(CHUNK))
 
 
-@jit
+@inline
 def report(space: Space, increment: float, ess: float, distinct: int, draws: int) -> None:
     outcome = space.outcome
     outcome[INCREMENT], outcome[ESS] = increment, ess
@@ -73,13 +76,17 @@ def report(space: Space, increment: float, ess: float, distinct: int, draws: int
 
 
 @jit
+def _draw_block(words: Words, frame: Longs, purpose: int, block: int) -> None:
+    draw_words(words, block, frame[_KEY], purpose, frame[_T], frame[_SERIES])
+
+
+@inline
 def refill(space: Space, purpose: int, block: int) -> None:
     """Put one block of this step's random words for a `purpose` into `space.words`."""
-    frame = space.frame
-    draw_words(space.words, block, frame[_KEY], purpose, frame[_T], frame[_SERIES])
+    _draw_block(space.words, space.frame, purpose, block)
 
 
-@jit
+@inline
 def uniform(space: Space, index: int) -> float:
     """From [0, 1), out of two of the words."""
     high, low = int64(space.words[2 * index]), int64(space.words[2 * index + 1])

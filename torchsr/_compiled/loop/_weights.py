@@ -22,6 +22,7 @@ from torchsr._compiled.loop._primitives import (
     exp,
     filled,
     greatest,
+    inline,
     int64,
     jit,
     larger,
@@ -35,12 +36,12 @@ from torchsr._compiled.loop._primitives import (
 from torchsr._compiled.loop._team import own_particles, wait
 
 
-@jit
+@inline
 def _sums_of(job: Job, space: Space, particle: int) -> Reals:
     return shifted(space.sums, particle // CHUNK * (MOMENTS + 2 * job.num_coordinates))
 
 
-@jit
+@inline
 def _over_chunks(job: Job, space: Space, column: int) -> float:
     result = 0.0
     for start in range(0, job.size, CHUNK):
@@ -48,7 +49,7 @@ def _over_chunks(job: Job, space: Space, column: int) -> float:
     return result
 
 
-@jit
+@inline
 def fixed_point(weight: float) -> int:
     """A normalised weight as an integer, since integers add up to the same in any order."""
     return int64(weight * np.float32(2.0**62))
@@ -116,13 +117,13 @@ def adopt(job: Job, space: Space, log_weights: Reals, peak: float, log_mass: flo
     wait(job, space)
 
 
-@jit
+@inline
 def log_total(peak: float, log_mass: float, forgiving: int) -> float:
     """What `survey` found, as one number. Forgiven, nothing but NaN is as good as impossible."""
     return peak if forgiving and peak == -math.inf else peak + log_mass
 
 
-@jit
+@inline
 def mass_and_ess(job: Job, space: Space) -> tuple[float, float]:
     """Of the particles' own weights, whose mass rounding has moved a little from 1."""
     mass = _over_chunks(job, space, int64(NEW_MASS))

@@ -1,12 +1,13 @@
 """`step.t` while a step is recorded: a number that remembers how it was computed.
 
 Where it meets a tensor it becomes a traced one, whose value at each step Python works out
-beforehand. Where Python needs its value, as in `if` or `math.cos`, it gives this step's, and the
+beforehand. Where Python needs its value, as in `if` or `range`, it gives this step's, and the
 record holds only for the steps at which the value is the same.
 """
 
 import math
 import operator
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,8 @@ from torch.overrides import TorchFunctionMode
 
 from torchsr._compiled.code._kernel import Frame
 from torchsr._compiled.tracing._recorder import Recorder
+from torchsr._compiled.tracing._unsupported import users_line
+from torchsr._core import _runtime
 
 OfTime = Callable[[int], Any]
 
@@ -27,6 +30,7 @@ class Dial:
         columns: the functions of it that the kernel reads.
         conditions: functions of it, each with the value that the record needs it to have.
         converted: whether a real number was read off it.
+        place: the user's line that first needed its value.
     """
 
     def __init__(self, t: int, recorder: Recorder) -> None:
@@ -34,6 +38,7 @@ class Dial:
         self.columns: list[OfTime] = []
         self.conditions: list[tuple[OfTime, Any]] = []
         self.converted = False
+        self.place: str | None = None
 
 
 def _now(t: int) -> int:
@@ -56,6 +61,7 @@ class Clock:
         function = self._function
         value = convert(function(self._dial.t))
         self._dial.conditions.append((lambda t: convert(function(t)), value))
+        self._dial.place = self._dial.place or users_line()
         self._dial.converted |= isinstance(value, float)
         return value
 
@@ -71,7 +77,10 @@ class Clock:
         dial, value = self._dial, self._function(self._dial.t)
         own = torch.bool if isinstance(value, bool) else torch.int64
         own = torch.get_default_dtype() if isinstance(value, float) else own
-        dial.columns.append(self._function)
+        function = self._function
+        if function is not _now and not isinstance(value, float):  # As 2 ** -t, it may become one.
+            dial.conditions.append((lambda t: type(function(t)), type(value)))
+        dial.columns.append(function)
         return dial.recorder.source((Frame.CLOCK, len(dial.columns) - 1), (), dtype or own)
 
     def __eq__(self, other: Any) -> Any:
@@ -180,8 +189,49 @@ def _indexed(table: Tensor, key: Any, recorder: Recorder | None = None) -> Tenso
     return table[tuple(parts)]
 
 
+def _following(function: Callable[..., Any]) -> Callable[..., Any]:
+    def follow(*arguments: Any, **options: Any) -> Any:
+        clock = next((argument for argument in arguments if type(argument) is Clock), None)
+        result = (
+            clock._with(function, *arguments)
+            if clock is not None and not options
+            else NotImplemented
+        )
+        return function(*arguments, **options) if result is NotImplemented else result
+
+    return follow
+
+
+_MATH = {
+    name: _following(value) if callable(value) and not name.startswith("_") else value
+    for name, value in vars(math).items()
+}
+
+
+def with_following_math(model: Any) -> Any:
+    """A copy of `model` in whose three methods `math.cos(step.t)` is a `Clock` too."""
+    copy = _runtime.snapshot(model)
+    for name in ("transition", "observation"):
+        method = getattr(copy, name)
+        function = getattr(method, "__func__", method)
+        if not isinstance(function, types.FunctionType):
+            continue
+        names = dict(function.__globals__)
+        for key in names.keys() & function.__code__.co_names:
+            if names[key] is math:
+                names[key] = types.SimpleNamespace(**_MATH)
+            elif getattr(names[key], "__self__", None) is math:
+                names[key] = _MATH[names[key].__name__]
+        new = types.FunctionType(
+            function.__code__, names, None, function.__defaults__, function.__closure__
+        )
+        new.__kwdefaults__ = function.__kwdefaults__
+        vars(copy)[name] = new if method is function else types.MethodType(new, method.__self__)
+    return copy
+
+
 class Scalars(TorchFunctionMode):
-    """Catches `torch.tensor(step.t)` and a traced scalar as an index. It slows every call."""
+    """Catches the calls in which torch itself would read a traced value. It slows every call."""
 
     def __init__(self, recorder: Recorder) -> None:
         self._recorder = recorder
@@ -190,6 +240,11 @@ class Scalars(TorchFunctionMode):
         kwargs = kwargs or {}
         if func is Tensor.__getitem__:
             return _indexed(*args, self._recorder)  # type: ignore[call-arg]
+        if func is torch.nn.functional.one_hot:
+            count = args[1] if len(args) > 1 else kwargs.get("num_classes", -1)
+            if count > 0:  # Torch would read the indices, to check them.
+                zeros = args[0].new_zeros((*args[0].shape, count))
+                return zeros.scatter(-1, args[0].unsqueeze(-1), 1)
         if func in (torch.tensor, torch.as_tensor, Tensor.new_tensor) and args:
             dtype = kwargs.get("dtype") or (args[0].dtype if func is Tensor.new_tensor else None)
             data = args[-1]

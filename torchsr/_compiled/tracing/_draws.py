@@ -15,7 +15,8 @@ from torchsr._compiled.tracing._call import Call
 from torchsr._compiled.tracing._shadow import Operand, Ref, cast, type_of
 from torchsr._compiled.tracing._unsupported import Unsupported
 
-_SHARED = "it makes one draw for all candidates, where `step.sample` would give each its own"
+# These raise at an invalid parameter.
+_CHECKING = ("aten::bernoulli", "aten::poisson", "aten::normal.")
 
 
 def shape_of_draws(name: str, args: Any, kwargs: Any) -> tuple[Any, torch.dtype]:
@@ -32,15 +33,20 @@ def shape_of_draws(name: str, args: Any, kwargs: Any) -> tuple[Any, torch.dtype]
     return args[-1], kwargs.get("dtype") or default
 
 
+def _lanes_by_shape(call: Call, shape: tuple[int, ...]) -> np.ndarray:
+    """A draw with no axis for the particles is nobody's, so that every candidate makes its own."""
+    lanes = call.shadow.lanes_by_shape(shape)
+    call.shadow.has_lone_draws |= lanes is None
+    return np.zeros(shape, np.int64) if lanes is None else lanes
+
+
 def _for_each_candidate(
     call: Call, draw: Callable[..., Any], operands: list[Operand], shape: tuple[int, ...]
 ) -> np.ndarray:
     # The lanes come from the parameters if those follow the particles, and else from the shape.
     shadow, lanes = call.shadow, None
     if not any(shadow.follows_candidates(operand.codes) for operand in operands):
-        lanes = shadow.lanes_by_shape(shape)
-        if lanes is None:
-            raise Unsupported(_SHARED)
+        lanes = _lanes_by_shape(call, shape)
     operands = [
         op._replace(
             codes=np.broadcast_to(op.codes, shape + op.codes.shape[op.codes.ndim - op.core :])
@@ -62,7 +68,12 @@ def _elementwise(draw: Callable[..., Node], *names: str) -> Callable[[Call], np.
         operands = [call.operand(0 if value is None else value, dtype) for value in values]
 
         def function(noise: Noise, *nodes: Node) -> Node:
-            return cast(draw(noise, type_of(dtype), *nodes), result.dtype)
+            value = draw(noise, type_of(dtype), *nodes)
+            if call.op.name().startswith(_CHECKING):
+                call.require(
+                    value.eq(value), f"`{call.name}` got an invalid parameter", RuntimeError
+                )
+            return cast(value, result.dtype)
 
         return _for_each_candidate(call, function, operands, result.shape)
 
@@ -107,10 +118,7 @@ def _multinomial(call: Call) -> np.ndarray:
     codes, lanes = np.broadcast_to(rows, (len(rows), count, weights.shape[-1])), None
     if not shadow.follows_candidates(rows):
         # `Categorical` puts the axes that its parameters lack last, and transposes afterwards.
-        lanes = shadow.lanes_by_shape((count * len(rows),))
-        if lanes is None:
-            raise Unsupported(_SHARED)
-        lanes = lanes.reshape(count, len(rows)).T
+        lanes = _lanes_by_shape(call, (count * len(rows),)).reshape(count, len(rows)).T
 
     def draw(row: Any) -> Node:
         valid = (sum(row[1:], row[0]) > 0).to(BOOL)

@@ -51,7 +51,7 @@ def _divide(x: Node, y: Node, rounding_mode: str | None = None) -> Node:
         return where(y.eq(-1), -whole, whole / _safe_divisor(y))
     if rounding_mode == "trunc":
         return (x / y).apply("trunc")
-    return where(y.eq(0), x / y, _maths.rint(whole / y))
+    return where(y.eq(0), x / y, _maths.copysign(_maths.rint(whole / y), x / y))
 
 
 def _rounding(op: str) -> Callable[..., Node]:

@@ -68,10 +68,11 @@ class Lowered:
                 )
             position = -1
             self._entries = [self._of_a_candidate(ref) for ref in record.state]
+            self._require_exact_integers()
             (self._increment,) = self._of_a_candidate(record.increment)
         except Unsupported as cause:
             raise Failed(cause, position) from None
-        self.checks = shadow.checks
+        self.checks, self.has_lone_draws = shadow.checks, shadow.has_lone_draws
         self._kernels: dict[bool, MachineCode] = {}
 
         sections = [*record.sizes, *map(len, shadow.tables)]
@@ -163,6 +164,19 @@ class Lowered:
 
         self._shadow.map(note, Operand(self._shadow.codes(valid), torch.bool))
         return []
+
+    def _require_exact_integers(self) -> None:
+        """Two rows of float32 hold 48 bits, and a packed state 53."""
+        bits = 48 if self._record.dtype == torch.float32 else 53
+        message = (
+            f"The state has an integer over 2^{bits}",
+            ", which the compiled engine cannot hold.",
+        )
+        for value in itertools.chain(*self._entries):
+            if value.type == I64:
+                self._shadow.checks.append(
+                    ((value <= 2**bits) & (value >= -(2**bits)), message, None)
+                )
 
     def _of_a_candidate(self, ref: Ref) -> list[Node]:
         shadow, nodes = self._shadow, list[Node]()

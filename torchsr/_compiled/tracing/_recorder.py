@@ -19,7 +19,12 @@ from torch._decomp import decomposition_table
 
 from torchsr._compiled.tracing import _elementwise, _operations
 from torchsr._compiled.tracing._shadow import Number, Ref
-from torchsr._compiled.tracing._unsupported import NeedsGradients, Unsupported, users_line
+from torchsr._compiled.tracing._unsupported import (
+    NeedsGradients,
+    Unsupported,
+    running_method,
+    users_line,
+)
 from torchsr._core._modes import ThreadMode
 
 
@@ -39,8 +44,8 @@ class Traced(Tensor):
 
     data = property(detach)
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
-        return f"traced tensor of shape {list(self.shape)}"
+    def __repr__(self) -> str:  # type: ignore[override]
+        return "tensor(...)"
 
 
 def _marked(tensor: Tensor) -> Tensor:
@@ -122,19 +127,26 @@ def _dummy(shape: Any, dtype: torch.dtype) -> Tensor:
     return torch.full(shape, math.nan if dtype.is_floating_point else 1, dtype=dtype, device="cpu")
 
 
+def _layer_norm(x: Tensor, shape: Any, weight: Any, bias: Any, eps: float) -> tuple[Tensor, ...]:
+    axes = list(range(-len(shape), 0))
+    mean, scale = x.mean(axes, True), (x.var(axes, correction=0, keepdim=True) + eps).rsqrt()
+    out = (x - mean) * (scale if weight is None else scale * weight)
+    return out if bias is None else out + bias, mean, scale
+
+
 class Recorder(ThreadMode):
     """Records while it is entered.
 
     Attributes:
         entries: the record. Each is `(name, op, arguments, keywords, results)`.
-        places: with `locate`, the user's line for each entry.
+        places: with `locate`, the method and the user's line for each entry.
         numbers, constants: the values that the entries' `Number`s and constant `Ref`s stand for.
     """
 
     def __init__(self, watch_gradients: bool, locate: bool) -> None:
         self._watch_gradients, self._locate = watch_gradients, locate
         self.entries: list[tuple] = []
-        self.places: list[str | None] = []
+        self.places: list[tuple[str, str | None]] = []
         self.numbers: list[float] = []
         self.constants: list[bytes] = []
         self._traced: dict[int, int] = {}
@@ -159,8 +171,7 @@ class Recorder(ThreadMode):
             return Ref(storage, shape, strides, tensor.storage_offset(), tensor.dtype)
         if not tensor.is_cpu or tensor.is_neg() or tensor._is_zerotensor():
             raise Unsupported("it uses a tensor that is not plainly stored", users_line())
-        if self._watch_gradients and tensor.requires_grad:
-            raise NeedsGradients
+        self._check_constant(tensor)
         ref = Ref(~len(self.constants), shape, strides, 0, tensor.dtype)
         size = ref.extent * tensor.element_size()
         self.constants.append(ctypes.string_at(Tensor.data_ptr(tensor), size))
@@ -210,10 +221,9 @@ class Recorder(ThreadMode):
     def _constant(
         self, op: Any, name: str, kind: Kind, args: Any, kwargs: Any, tensors: list[Tensor]
     ) -> Any:
-        if self._watch_gradients and kind is not Kind.SHAPE_ONLY:
+        if kind is not Kind.SHAPE_ONLY:
             for tensor in tensors:
-                if tensor.requires_grad:
-                    raise NeedsGradients
+                self._check_constant(tensor)
         result = op(*args, **kwargs)
         if kind is not Kind.VIEW and isinstance(result, Tensor):
             if "empty" in name:
@@ -222,24 +232,33 @@ class Recorder(ThreadMode):
                 self._temporary.add(_storage_address(result))
         return result
 
+    def _check_constant(self, tensor: Tensor) -> None:
+        if type(tensor) is Traced:
+            raise Unsupported("it keeps a tensor from one step to the next", users_line())
+        # What a proposal differentiates for its own purposes is made within the step.
+        is_given = self._watch_gradients and tensor.requires_grad
+        if is_given and _storage_address(tensor) not in self._temporary:
+            raise NeedsGradients
+
     def _decomposed(self, op: Any, args: Any, kwargs: Any) -> Any:
         """Torch can write many operations in terms of simpler ones."""
         name = op.overloadpacket.__name__
         if name == "_local_scalar_dense":
             raise Unsupported("it reads a tensor's value in Python", users_line())
         failure = Unsupported(f"it uses the operation `{name}`", users_line())
-        if op not in decomposition_table or op.namespace != "aten":
+        rewrite = _layer_norm if name == "native_layer_norm" else decomposition_table.get(op)
+        if rewrite is None or op.namespace != "aten":
             raise failure
         try:
             with self:
-                return decomposition_table[op](*args, **kwargs)
+                return rewrite(*args, **kwargs)
         except (Unsupported, Exception):
             raise failure from None
 
     def note(self, *entry: Any) -> None:
         self.entries.append(entry)
         if self._locate:
-            self.places.append(users_line() if entry[1] else None)
+            self.places.append((running_method(), users_line()))
 
     def _adopt(self, tensor: Tensor) -> Ref:
         number = self._traced[_storage_address(tensor)] = len(self._alive)

@@ -11,6 +11,7 @@ All lanes must end up with the same nodes, and no operation may combine two lane
 lets the code for one candidate stand for the whole step.
 """
 
+import contextlib
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -99,6 +100,7 @@ class Shadow:
     `sections`: the Python numbers, each constant, and any tables that are added here.
 
     Attributes:
+        has_lone_draws: whether some draw has no axis for the particles.
         tables: for constants that vary by series, how far each series' lies from the first's.
         repeats: `(constant, dtype, places [particles, n])` whose values must not vary by particle.
         checks: `(valid, message, exception)` for each thing that can go wrong.
@@ -113,6 +115,7 @@ class Shadow:
         self.graph = self.candidate.graph
         self._storages: dict[int, tuple[np.ndarray, torch.dtype]] = {}
         self._dtypes: dict[int, torch.dtype] = {}
+        self.has_lone_draws = False
         self.tables: dict[bytes, int] = {}
         self.repeats: list[tuple[int, torch.dtype, np.ndarray]] = []
         self.checks: list[tuple[Node, tuple[str, str], type[Exception] | None]] = []
@@ -199,8 +202,9 @@ class Shadow:
         owners = [self._joint_lane(np.where(t < 0, 0, t & (1 << _LANE_BITS) - 1).T) for t in tables]
         given = [] if lanes is None else [np.broadcast_to(lanes, shape).ravel()]
         lane = self._joint_lane(np.stack([*map(np.take, owners, rows), *given]))
-        if self._guess_lanes and lane.max(initial=0) <= self.num_series:
-            lane = self._joint_lane(np.stack([lane, self._guessed(shape)]))
+        if self._guess_lanes and (lane <= self.num_series).any():
+            with contextlib.suppress(Mixed):
+                lane = self._joint_lane(np.stack([lane, self._guessed(shape, lane)]))
 
         result = None
         for members in self._groups(lane):
@@ -224,10 +228,11 @@ class Shadow:
             raise Mixed
         return joint
 
-    def _guessed(self, shape: tuple[int, ...]) -> np.ndarray:
+    def _guessed(self, shape: tuple[int, ...], known: np.ndarray) -> np.ndarray:
         """The lanes where only the shape can tell, as when y meets `torch.ones_like(x)`."""
         axes, count = (self.particles, *self.batch), math.prod(shape)
         follows = any(shape[i : i + len(axes)] == axes for i in range(len(shape)))
+        follows = follows or bool((known > self.num_series).any())
         if follows and (lanes := self.lanes_by_shape(shape)) is not None:
             return lanes.ravel()
         if shape[: len(self.batch)] == self.batch:

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Iterator
 from types import FrameType
 
 import torch
@@ -28,22 +29,32 @@ class NeedsGradients(BaseException):
     """The step reads a tensor that requires a gradient."""
 
 
+def _frames() -> Iterator[FrameType]:
+    """From the innermost out to the step that is being recorded."""
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None:
+        yield frame
+        frame = None if frame.f_code.co_qualname == "Propagation.__call__" else frame.f_back
+
+
+def running_method() -> str:
+    """Which of the model's methods is running, or is having its law drawn from or scored."""
+    for frame in _frames():
+        if frame.f_code.co_filename.startswith(_HERE + "_step") and "method" in frame.f_locals:
+            return frame.f_locals["method"].partition("[")[0]
+    return "observation"
+
+
 def users_line() -> str | None:
     """The line of the model that is running, or else the method whose law is being used."""
-    frame: FrameType | None = sys._getframe(1)
-    method = None
-    while frame is not None:
-        code, names = frame.f_code, frame.f_locals
-        if not any(
-            folder in code.co_filename for folder in _LIBRARIES
-        ) or code.co_filename.startswith(_READY):
+    for frame in _frames():
+        code = frame.f_code
+        is_ours = any(folder in code.co_filename for folder in _LIBRARIES)
+        if not is_ours or code.co_filename.startswith(_READY):
             return f"{code.co_filename}:{frame.f_lineno}, in {code.co_name}"
-        if method is None and code.co_filename.startswith(_HERE):
-            method = names.get("method")
         if code.co_qualname == "Propagation.__call__":
-            name, step = str(method or "observation").partition("[")[0], names["self"]
+            name, step = running_method(), frame.f_locals["self"]
             owner = step.proposal if name == "proposal" else getattr(step.laws.model, name, None)
             code = getattr(getattr(owner, "forward", owner), "__code__", code)
             return f"{code.co_filename}:{code.co_firstlineno}, in the law from {name}"
-        frame = frame.f_back
     return None

@@ -4,6 +4,7 @@ It follows attributes, containers, closures, and the globals that the code names
 it cannot see into, it gives up, and every call is traced afresh. That is slower, and never wrong.
 """
 
+import collections
 import ctypes
 import dis
 import enum
@@ -202,7 +203,7 @@ class Watch:
             parts += thing
         elif not _is_all_in_its_dict(type(thing)):
             raise _Opaque
-        if hasattr(thing, "__dict__") and type(thing).__module__ != "collections":
+        if hasattr(thing, "__dict__") and type(thing) is not collections.OrderedDict:
             self._objects.append(thing)
             parts.append(vars(thing))
         return parts

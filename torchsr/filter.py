@@ -7,8 +7,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch._C import _functorch
-from torch.utils import _pytree
 
 from torchsr._core import _checks, _data, _derivatives, _runtime, _seeds, _states
 from torchsr._eager import _engine as _eager
@@ -100,7 +98,7 @@ class ParticleFilter(nn.Module):
                 weighted mean at each step becomes `result.expectation`.
         """
         if _derivatives.transformed():
-            _refuse_to_map(self, y, inputs, state)
+            _derivatives.refuse_to_map(self, y, inputs, state)
         dtype, device = _runtime.placement(self)
         y = _data.observations(y, dtype, device)
         batch = y.shape[:-2]
@@ -279,19 +277,6 @@ class AuxiliaryParticleFilter(ParticleFilter):
             look_ahead = _runtime.snapshot(look_ahead)
         update = functools.partial(_look_ahead.update, look_ahead)
         return _eager.EagerEngine(update, self.checkpoint, self._fused)
-
-
-def _refuse_to_map(pf: nn.Module, *arguments: Any) -> None:
-    """`jacfwd` and `hessian` map over tangents alone, which works. Other uses of `vmap` do not."""
-    attributes = [value for module in pf.modules() for value in vars(module).values()]
-    for tensor in _pytree.tree_leaves([arguments, attributes]):
-        while isinstance(tensor, Tensor) and _functorch.is_functorch_wrapped_tensor(tensor):
-            if _functorch.is_batchedtensor(tensor):
-                raise TypeError(
-                    "A filter cannot run under vmap, and need not: give y batch axes, "
-                    "[*batch, T, Dy], and per-series parameters the shape [*batch, D]."
-                )
-            tensor = _functorch.get_unwrapped(tensor)
 
 
 def _result(task: Task, run: Outcome) -> FilterResult:

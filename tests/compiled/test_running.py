@@ -32,7 +32,7 @@ from torch import nn
 
 import torchsr
 from torchsr import ParticleFilter
-from torchsr._compiled import _engine
+from torchsr._compiled import _run
 from torchsr._compiled.loop import _launch
 from torchsr.pyro import ParticleHMM
 
@@ -90,7 +90,7 @@ def test_expectations_in_pieces_equal_the_historys(monkeypatch):
     model, y, inputs = linear_problem()
     pf = compiled(model, 50, SR(3))
     whole = pf(repeated(y, 3), inputs, seed=0, history=True)
-    monkeypatch.setattr(_engine, "_KEPT_FOR_EXPECT", 1)
+    monkeypatch.setattr(_run, "_KEPT_FOR_EXPECT", 1)
     pieces = pf(repeated(y, 3), inputs, seed=0, expect=torch.square)
     assert_same(pieces, whole)
     torch.testing.assert_close(pieces.expectation, whole.history.expectation(torch.square))
@@ -280,3 +280,27 @@ def test_it_needs_no_folder_to_write_to():
     )
     run = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
     assert run.stderr.count("compiling the time loop") == 1
+
+
+def test_the_last_observation_may_have_had_another_width():
+    def observation(x, step):
+        last = 0 if step.previous_y is None else step.previous_y.sum(-1)
+        return lambda y: 0 * x[..., 0] + y.sum(-1) + 100 * last
+
+    pf = compiled(variant(observation=observation), 4)
+    state = pf.step(torch.tensor([[1.0], [2.0]]))
+    result = pf(torch.ones(2, 2, 3), state=state)
+    assert result.log_likelihood_increments.tolist() == [[103, 303], [203, 303]]
+
+
+def test_a_seeded_simulator_repeats_while_another_thread_draws():
+    def transition(x, step):
+        other = threading.Thread(target=torch.rand, args=(interference,))
+        other.start()
+        other.join()
+        return step.sample(D.Normal(x, 1.0))
+
+    results = []
+    for interference in (0, 5):  # noqa: B007
+        results.append(compiled(variant(transition=transition), 9)([1.0, 2.0], seed=0))
+    assert_same(*results)

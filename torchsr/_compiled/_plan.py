@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchsr._compiled.loop._memory import COMPLETE, EMPTY, PARTIAL, address
-from torchsr._compiled.tracing._program import Care, Moment, Program, trace
+from torchsr._compiled.tracing._program import Program, trace
+from torchsr._compiled.tracing._recording import Care, Moment
 from torchsr._compiled.tracing._unsupported import NeedsGradients, Unsupported
 from torchsr._compiled.tracing._watch import Watch
 from torchsr._core._states import UNNAMED, Layout
@@ -64,7 +65,7 @@ class Programs:
         key = (
             first,
             layout,
-            task.previous_y is None,
+            _previous_size(task),
             y.shape[-2],
             cases if cases is None else cases.tobytes(),
         )
@@ -94,8 +95,8 @@ class Programs:
             end, found = length if is_settled else index + 1, set()
             for case in (COMPLETE, PARTIAL, EMPTY):
                 steps = index + np.flatnonzero(cases[index:end, case])
-                has_previous_y = index > 0 or task.previous_y is not None
-                for some, program in self._cover(task, steps, case, layouts[-1], has_previous_y):
+                previous_size = task.y.shape[-1] if index else _previous_size(task)
+                for some, program in self._cover(task, steps, case, layouts[-1], previous_size):
                     if id(program) not in numbers:
                         numbers[id(program)] = len(programs)
                         programs.append(program)
@@ -108,15 +109,18 @@ class Programs:
         return self._assemble(task, programs, choices, layouts)
 
     def _keeps_layout(self, task: Task, layout: Layout, cases: np.ndarray) -> bool:
-        return self._program(task, Moment(1, int(cases[1].argmax()), layout, True)).layout == layout
+        return (
+            self._program(task, Moment(1, int(cases[1].argmax()), layout, task.y.shape[-1])).layout
+            == layout
+        )
 
     def _cover(
-        self, task: Task, steps: np.ndarray, case: int, layout: Layout, has_previous_y: bool
+        self, task: Task, steps: np.ndarray, case: int, layout: Layout, previous_size: int
     ) -> Sequence[tuple[Any, Program]]:
         """Programs for these steps, each with the steps that it takes."""
         covered: list[tuple[Any, Program]] = []
         for place, index in enumerate(map(int, steps)):
-            program = self._program(task, Moment(task.start + index, case, layout, has_previous_y))
+            program = self._program(task, Moment(task.start + index, case, layout, previous_size))
             if not program.conditions:
                 return [*covered, (steps[place:], program)]
             covered.append((index, program))
@@ -183,6 +187,11 @@ class Programs:
         if len(found) > 1 or (programs[0].angles and not max(found)):
             raise Unsupported("a coordinate is an angle at some steps only")
         return found.pop()
+
+
+def _previous_size(task: Task) -> int:
+    """An observation function may be given another number of coordinates at each call."""
+    return 0 if task.previous_y is None else task.previous_y.shape[-1]
 
 
 def _is_light(task: Task) -> bool:

@@ -3,11 +3,13 @@
 import contextlib
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch._C import _functorch
 from torch.autograd import forward_ad
+from torch.utils import _pytree
 
 
 def forward_mode() -> bool:
@@ -102,3 +104,16 @@ def first_order_only(parameters: Sequence[Tensor], reason: str) -> Tensor:
     if marker.requires_grad:
         marker.register_hook(set_trap)
     return marker
+
+
+def refuse_to_map(pf: nn.Module, *arguments: Any) -> None:
+    """`jacfwd` and `hessian` map over tangents alone, which works. Other uses of `vmap` do not."""
+    attributes = [value for module in pf.modules() for value in vars(module).values()]
+    for tensor in _pytree.tree_leaves([arguments, attributes]):
+        while isinstance(tensor, Tensor) and _functorch.is_functorch_wrapped_tensor(tensor):
+            if _functorch.is_batchedtensor(tensor):
+                raise TypeError(
+                    "A filter cannot run under vmap, and need not: give y batch axes, "
+                    "[*batch, T, Dy], and per-series parameters the shape [*batch, D]."
+                )
+            tensor = _functorch.get_unwrapped(tensor)

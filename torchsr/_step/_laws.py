@@ -39,10 +39,11 @@ class Laws:
     """A model as the algorithms use it. Shapes are checked at once, and values never read.
 
     Attributes:
+        is_traced: the draws are only recorded, so the generator tells nothing about them.
         expects_singular: allow for a singular covariance at once, and not after torch's error.
     """
 
-    expects_singular = False
+    is_traced = expects_singular = False
 
     def __init__(
         self, model: Any, dtype: torch.dtype, device: torch.device, batch_axes: int
@@ -67,7 +68,8 @@ class Laws:
         method = "initial" if step.t == 0 else "transition"
         inspector = inspector or Inspector(self.dtype, Scrutiny())
         # `torch.compile` cannot look at the generator, so it takes every method to draw.
-        blind, direct = torch.compiler.is_compiling(), method in self._drawing_directly
+        blind = self.is_traced or torch.compiler.is_compiling()
+        direct = method in self._drawing_directly
         if not (direct or (blind and copies > 1)):
             sampler = self._sampler(method, x, step, inspector, shared=copies > 1)
             start = None if blind else sampler.watch_generator()
@@ -115,9 +117,6 @@ class Laws:
         self, method: str, x: State, step: Step, sampler: Sampler, start: _seeds.Position | None
     ) -> Any:
         """What the method returns. From `start`, it may be asked again with the same draws."""
-        if self.expects_singular and start is not None:
-            with SingularCovariances():
-                return self._ask(method, x, step, sampler, None)
         try:
             if method == "transition":
                 # A copy, since simulators like to update the state in place.
@@ -133,10 +132,11 @@ class Laws:
 
     def _run(self, sampler: Sampler, step: Step, x: State | None) -> Any:
         step = _with(sampler, step)
-        try:
-            return self.model.initial(step) if x is None else self.model.transition(x, step)
-        finally:
-            sampler.finish()
+        with SingularCovariances() if self.expects_singular else contextlib.nullcontext():
+            try:
+                return self.model.initial(step) if x is None else self.model.transition(x, step)
+            finally:
+                sampler.finish()
 
     def _with_direct_draws(self, method: str, x: State, step: Step, inspector: Inspector) -> Prior:
         """The prior of a method that seems to call torch's random functions itself."""

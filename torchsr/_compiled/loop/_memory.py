@@ -62,7 +62,8 @@ class Job(NamedTuple):
     keys: Longs  # [T]
     y: Reals  # [B, T, Dy]
     y_size: int
-    previous_y: Reals  # [B, Dy], before step 0
+    previous_y: Reals  # [B, previous_size], before step 0
+    previous_size: int
     inputs: int
     inputs_per_step: int  # in bytes
     inputs_per_series: int

@@ -69,7 +69,9 @@ def _describe(job: Job, space: Space, series: int, index: int, particles: Reals)
         missing += math.isnan(y[d])
     case = COMPLETE if missing == 0 else EMPTY if missing == job.y_size else PARTIAL
     frame, program = space.frame, shifted(job.programs, 4 * job.choices[3 * index + case])
-    previous = shifted(y, -job.y_size) if index else shifted(job.previous_y, series * job.y_size)
+    previous = (
+        shifted(y, -job.y_size) if index else shifted(job.previous_y, series * job.previous_size)
+    )
     frame[KERNEL], frame[_CONSTANTS] = program[0], program[1]
     frame[_CLOCK] = program[2] + index * program[3]
     frame[_Y], frame[_PREVIOUS_Y] = address(y), address(previous)

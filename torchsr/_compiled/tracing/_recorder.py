@@ -8,9 +8,8 @@ Tensors are known by their storage. So views need no record, and writing through
 """
 
 import ctypes
-import enum
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,6 +17,7 @@ from torch._C import _storage_address  # type: ignore[attr-defined]
 from torch._decomp import decomposition_table
 
 from torchsr._compiled.tracing import _elementwise, _operations
+from torchsr._compiled.tracing._kinds import Kind, about
 from torchsr._compiled.tracing._shadow import Number, Ref
 from torchsr._compiled.tracing._unsupported import (
     NeedsGradients,
@@ -53,63 +53,8 @@ def _marked(tensor: Tensor) -> Tensor:
     return tensor
 
 
-class Kind(enum.Enum):
-    ELEMENTWISE = enum.auto()  # Its Python numbers are constants, and not part of the record.
-    STRUCTURED = enum.auto()
-    INDEXING = enum.auto()  # Its constant indices are part of the record.
-    RANDOM = enum.auto()
-    CHECK = enum.auto()
-    VIEW = enum.auto()
-    SHAPE_ONLY = enum.auto()
-    COMPOSITE = enum.auto()
-    UNKNOWN = enum.auto()
-
-
-class _About(NamedTuple):
-    name: str
-    kind: Kind
-    writes: bool
-
-
-_SHAPE_ONLY = {"empty", "empty_strided", "new_empty_strided", "scalar_tensor", "lift_fresh"}
-_SHAPE_ONLY |= {
-    name for kind in ("empty", "zeros", "ones", "full") for name in (f"{kind}_like", f"new_{kind}")
-}
 # Their integer arguments choose what they do.
 _WITH_OPTIONS = ("multinomial", "binary_cross_entropy_with_logits")
-_abouts: dict[int, _About] = {}
-
-
-def _about(op: Any) -> _About:
-    name, writes = op.overloadpacket.__name__, op._schema.is_mutable
-    name = name[:-1] if name.endswith("_") and not name.endswith("__") else name
-    composite = torch._C._dispatch_has_kernel_for_dispatch_key(
-        op.name(), "CompositeImplicitAutograd"
-    )
-    if op.namespace != "aten" or any(argument.is_out for argument in op._schema.arguments):
-        kind = Kind.UNKNOWN
-    elif composite:
-        kind = Kind.COMPOSITE
-    elif name in _SHAPE_ONLY:
-        kind = Kind.SHAPE_ONLY
-    elif (
-        op.is_view
-        or torch.Tag.inplace_view in op.tags
-        or name.startswith(("_unsafe_view", "unsafe_"))
-    ):
-        kind = Kind.VIEW
-    elif torch.Tag.nondeterministic_seeded in op.tags:
-        kind = Kind.RANDOM
-    elif name in _elementwise.FUNCTIONS:
-        kind = Kind.ELEMENTWISE
-    elif name in _operations.CHECKS:
-        kind = Kind.CHECK
-    elif name in _operations.INDEXING:
-        kind = Kind.INDEXING
-    else:
-        kind = Kind.STRUCTURED if name in _operations.RULES else Kind.UNKNOWN
-    _abouts[id(op)] = about = _About(name, kind, writes)
-    return about
 
 
 def _tensors(arguments: Any) -> list[Tensor]:
@@ -178,7 +123,7 @@ class Recorder(ThreadMode):
         return ref
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kind, writes = _abouts.get(id(op)) or _about(op)
+        name, kind, writes = about(op)
         kwargs = kwargs or {}
         if kind is Kind.COMPOSITE:
             with self:

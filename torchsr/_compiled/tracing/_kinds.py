@@ -1,0 +1,67 @@
+"""How the recorder treats each of torch's operations."""
+
+import enum
+from typing import Any, NamedTuple
+
+import torch
+
+from torchsr._compiled.tracing import _elementwise, _operations
+
+
+class Kind(enum.Enum):
+    ELEMENTWISE = enum.auto()  # Its Python numbers are constants, and not part of the record.
+    STRUCTURED = enum.auto()
+    INDEXING = enum.auto()  # Its constant indices are part of the record.
+    RANDOM = enum.auto()
+    CHECK = enum.auto()
+    VIEW = enum.auto()
+    SHAPE_ONLY = enum.auto()
+    COMPOSITE = enum.auto()
+    UNKNOWN = enum.auto()
+
+
+class _About(NamedTuple):
+    name: str
+    kind: Kind
+    writes: bool
+
+
+_SHAPE_ONLY = {"empty", "empty_strided", "new_empty_strided", "scalar_tensor", "lift_fresh"}
+_SHAPE_ONLY |= {
+    name for kind in ("empty", "zeros", "ones", "full") for name in (f"{kind}_like", f"new_{kind}")
+}
+_abouts: dict[int, _About] = {}
+
+
+def about(op: Any) -> _About:
+    """Its name, with no mark of working in place; its kind; and whether it writes."""
+    if id(op) in _abouts:
+        return _abouts[id(op)]
+    name, writes = op.overloadpacket.__name__, op._schema.is_mutable
+    name = name[:-1] if name.endswith("_") and not name.endswith("__") else name
+    composite = torch._C._dispatch_has_kernel_for_dispatch_key(
+        op.name(), "CompositeImplicitAutograd"
+    )
+    if op.namespace != "aten" or any(argument.is_out for argument in op._schema.arguments):
+        kind = Kind.UNKNOWN
+    elif composite:
+        kind = Kind.COMPOSITE
+    elif name in _SHAPE_ONLY:
+        kind = Kind.SHAPE_ONLY
+    elif (
+        op.is_view
+        or torch.Tag.inplace_view in op.tags
+        or name.startswith(("_unsafe_view", "unsafe_"))
+    ):
+        kind = Kind.VIEW
+    elif torch.Tag.nondeterministic_seeded in op.tags:
+        kind = Kind.RANDOM
+    elif name in _elementwise.FUNCTIONS:
+        kind = Kind.ELEMENTWISE
+    elif name in _operations.CHECKS:
+        kind = Kind.CHECK
+    elif name in _operations.INDEXING:
+        kind = Kind.INDEXING
+    else:
+        kind = Kind.STRUCTURED if name in _operations.RULES else Kind.UNKNOWN
+    return _abouts.setdefault(id(op), _About(name, kind, writes))

@@ -1,0 +1,140 @@
+"""Runs `Propagation` on dummies, under the recorder."""
+
+import contextlib
+import enum
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchsr._compiled.code._kernel import Frame
+from torchsr._compiled.loop._memory import EMPTY, PARTIAL
+from torchsr._compiled.tracing._clock import Clock, Dial
+from torchsr._compiled.tracing._lowering import Record
+from torchsr._compiled.tracing._recorder import Recorder, Traced
+from torchsr._compiled.tracing._thorough import Scalars, with_following_math
+from torchsr._compiled.tracing._unsupported import Unsupported
+from torchsr._core import _runtime, _states
+from torchsr._core._data import Gaps
+from torchsr._core._states import Layout
+from torchsr._step._context import Step
+from torchsr._step._inspection import Scrutiny
+from torchsr._step._laws import Laws
+from torchsr._step._propagation import Propagation
+from torchsr._step._task import Task
+
+
+class Moment(NamedTuple):
+    """A step to be recorded: its time, how much of y it has, its parents' layout, and the
+    size of `previous_y`, or 0."""
+
+    t: int
+    case: int
+    layout: Layout
+    previous_size: int
+
+
+class Care(enum.IntEnum):
+    """How `step.t` is followed. Each way is tried where the one before has failed."""
+
+    QUICK = 0
+    THOROUGH = 1  # Under a mode that sees every call of torch's.
+    PLAIN = 2  # As an `int`, so that the record holds for one step only.
+
+
+class Way(NamedTuple):
+    """How to record. `dummies` is the number of particles."""
+
+    strict: bool
+    care: Care
+    dummies: int
+    locate: bool
+    singular: bool = False
+
+
+class Recording(NamedTuple):
+    record: Record
+    recorder: Recorder
+    dial: Dial
+    layout: Layout
+    angles: tuple[int, ...]
+    has_written: bool
+
+
+class _Attributes:
+    """Notices when a trace assigns to the attributes of a model or a proposal."""
+
+    def __init__(self, *owners: Any) -> None:
+        modules = [m for owner in owners if isinstance(owner, nn.Module) for m in owner.modules()]
+        self._dicts = [each for module in modules for each in (vars(module), module._buffers)]
+        self._before = [dict(each) for each in self._dicts]
+
+    def assigned(self) -> list[Any]:
+        return [
+            value
+            for now, before in zip(self._dicts, self._before, strict=True)
+            for name, value in now.items()
+            if before.get(name, self) is not value
+        ]
+
+    def restore(self) -> None:
+        for now, before in zip(self._dicts, self._before, strict=True):
+            now.update(before)
+            for name in now.keys() - before.keys():
+                del now[name]
+
+
+def record_step(task: Task, moment: Moment, way: Way) -> Recording:
+    strict, care, dummies, locate, singular = way
+    t, case, layout, previous_size = moment
+    dtype, batch, recorder = (
+        task.laws.dtype,
+        task.y.shape[:-2],
+        Recorder(torch.is_grad_enabled(), locate),
+    )
+    dial, row, parents = Dial(t, recorder), 0, {}
+    for name, size, kind in zip(*layout, strict=True):
+        origin = Frame.PARTICLES, row, sum(layout.sizes)
+        parents[name] = recorder.source(origin, (dummies, *batch, size), kind)
+        row += size
+    shape = (*batch, task.y.shape[-1])
+    y = None if case == EMPTY else recorder.source((Frame.Y, 0), shape, dtype)
+    shape = (*batch, previous_size)
+    previous_y = recorder.source((Frame.PREVIOUS_Y, 0), shape, dtype) if previous_size else None
+    inputs = task.inputs
+    if inputs is not None:
+        axes = inputs.shape[:-2] if math.prod(inputs.shape[:-2]) == 1 else batch
+        inputs = recorder.source((Frame.INPUTS, 0), (*axes, inputs.shape[-1]), inputs.dtype)
+    if care == Care.PLAIN:
+        dial.conditions.append((int, t))
+
+    def require(valid: Tensor, *message: str) -> None:
+        recorder.note("require", "check", (recorder.ref(valid), *message), (), ())
+
+    model = with_following_math(task.laws.model) if care == Care.THOROUGH else task.laws.model
+    laws = Laws(model, dtype, task.laws.device, len(batch))
+    laws.is_traced, laws.expects_singular = True, singular
+    clock = t if t == 0 or care == Care.PLAIN else Clock(dial)
+    step = Step(clock, inputs, laws.model, previous_y)  # type: ignore[arg-type]
+    scrutiny = Scrutiny(require) if strict else Scrutiny(None, task.forgiving)
+    gaps = Gaps(case == PARTIAL, False, False)
+    propagation = Propagation(laws, task.proposal, None, scrutiny, step, y, gaps)
+    attributes = _Attributes(model, task.proposal)
+    with contextlib.ExitStack() as modes, contextlib.ExitStack() as on_failure:
+        on_failure.callback(attributes.restore)
+        if torch.is_inference_mode_enabled():
+            modes.enter_context(torch.inference_mode(False))
+        if care == Care.THOROUGH:
+            modes.enter_context(Scalars(recorder))
+        with torch.no_grad(), _runtime.unvalidated, recorder:
+            x, increments, angles = propagation(_states.from_entries(parents), 1)
+        assigned = attributes.assigned()
+        if assigned and (dial.conditions or any(type(v) in (Traced, Clock) for v in assigned)):
+            raise Unsupported("a method keeps something on the model, where the state would do")
+        on_failure.pop_all()
+    state = tuple(map(recorder.ref, _states.entries(x).values()))
+    increment = recorder.ref(increments)
+    sizes = (8 * len(recorder.numbers), *map(len, recorder.constants))
+    record = Record(dtype, dummies, batch, tuple(recorder.entries), state, increment, strict, sizes)
+    return Recording(record, recorder, dial, Layout.of(x), angles, bool(assigned))

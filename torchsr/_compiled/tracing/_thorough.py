@@ -1,0 +1,85 @@
+"""Slower ways to follow traced scalars, for a model that the plain recorder loses them in."""
+
+import math
+import types
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchsr._compiled.tracing._clock import Clock, indexed
+from torchsr._compiled.tracing._recorder import Recorder
+from torchsr._core import _runtime
+
+
+def _following(function: Callable[..., Any]) -> Callable[..., Any]:
+    def follow(*arguments: Any, **options: Any) -> Any:
+        clock = next((argument for argument in arguments if type(argument) is Clock), None)
+        result = (
+            clock._with(function, *arguments)
+            if clock is not None and not options
+            else NotImplemented
+        )
+        return function(*arguments, **options) if result is NotImplemented else result
+
+    return follow
+
+
+_MATH = {
+    name: _following(value) if callable(value) and not name.startswith("_") else value
+    for name, value in vars(math).items()
+}
+
+
+def with_following_math(model: Any) -> Any:
+    """A copy of `model` in whose methods `math.cos(step.t)` is a `Clock` too."""
+    copy = _runtime.snapshot(model)
+    for name in ("transition", "observation"):
+        method = getattr(copy, name)
+        function = getattr(method, "__func__", method)
+        if not isinstance(function, types.FunctionType):
+            continue
+        names = dict(function.__globals__)
+        for key in names.keys() & function.__code__.co_names:
+            if names[key] is math:
+                names[key] = types.SimpleNamespace(**_MATH)
+            elif getattr(names[key], "__self__", None) is math:
+                names[key] = _MATH[names[key].__name__]
+        new = types.FunctionType(
+            function.__code__, names, None, function.__defaults__, function.__closure__
+        )
+        new.__kwdefaults__ = function.__kwdefaults__
+        vars(copy)[name] = new if method is function else types.MethodType(new, method.__self__)
+    return copy
+
+
+class Scalars(TorchFunctionMode):
+    """Catches the calls in which torch itself would read a traced value. It slows every call."""
+
+    def __init__(self, recorder: Recorder) -> None:
+        self._recorder = recorder
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func is Tensor.__getitem__:
+            return indexed(*args, self._recorder)  # type: ignore[call-arg]
+        if func is torch.nn.functional.one_hot:
+            count = args[1] if len(args) > 1 else kwargs.get("num_classes", -1)
+            if count > 0:  # Torch would read the indices, to check them.
+                zeros = args[0].new_zeros((*args[0].shape, count))
+                return zeros.scatter(-1, args[0].unsqueeze(-1), 1)
+        if func in (torch.tensor, torch.as_tensor, Tensor.new_tensor) and args:
+            dtype = kwargs.get("dtype") or (args[0].dtype if func is Tensor.new_tensor else None)
+            data = args[-1]
+            if type(data) is Clock:
+                return data._tensor(dtype)
+            if type(data) in (list, tuple) and any(type(item) is Clock for item in data):
+                dtype = dtype or torch.tensor([item.__class__(0) for item in data]).dtype
+                items = [
+                    item._tensor(dtype) if type(item) is Clock else torch.tensor(item, dtype=dtype)
+                    for item in data
+                ]
+                return torch.stack(items)
+        return func(*args, **kwargs)

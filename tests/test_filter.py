@@ -40,6 +40,9 @@ def test_model_m_reference_values():
 
 @over(EVERY)
 def test_moments_and_likelihood_agree_with_kalman(resampler, device):
+    if isinstance(resampler, torchsr.TransportResampler):
+        # Stopped early, as the other tests have it, Sinkhorn adds a bias of three standard errors.
+        resampler = torchsr.TransportResampler(resampler.epsilon, 1.0)
     model, y, inputs = (part.to(device) for part in linear_problem())
     exact = torchsr.KalmanFilter(model)(y, inputs)
     # The bias of order 1/N must lie well below the standard error.

@@ -122,7 +122,7 @@ OBSTACLES = {
     "mixes particles or series": lambda x, step: x + x.flip(1),
     "treats some apart": lambda x, step: torch.cat([x[:, :1] * 2, x[:, 1:]], 1),
     "selects by a mask": lambda x, step: x + len(x[x > 0]),
-    "as fast eagerly": lambda x, step: WIDE.requires_grad_(False)(x)[..., :1],
+    "a wide network": lambda x, step: WIDE.requires_grad_(False)(x)[..., :1],
     "outlives the step": lambda x, step: x + BUFFER.copy_(step.inputs),
     "different constants": lambda x, step: x + torch.linspace(0, 1, len(x))[:, None, None],
     "another result when it is called again": counting(),

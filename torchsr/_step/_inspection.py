@@ -94,7 +94,7 @@ class Inspector:
         """The values to use: in the module's dtype, unless they are integers."""
         if not values.is_floating_point():
             return values
-        values = values.to(self.dtype)
+        values = values if values.dtype == self.dtype else values.to(self.dtype)
         if self._require:
             self._require(values.isfinite(), *draw_complaint(f"`{method}`"))
         if self._forgiving:
@@ -106,7 +106,7 @@ class Inspector:
     def density(self, method: str, log_density: Tensor) -> Tensor:
         if self._require:
             self._require(log_density < math.inf, *density_complaint(f"`{method}`"))
-        return log_density.to(self.dtype)
+        return log_density if log_density.dtype == self.dtype else log_density.to(self.dtype)
 
     def marked(self, log_weights: Tensor) -> Tensor:
         """NaN at the candidates that met anything invalid."""

@@ -1,8 +1,8 @@
 """Writes nodes as LLVM's assembly language, on explicit vectors, and compiles that."""
 
+import concurrent.futures
 import functools
 import struct
-import threading
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -209,10 +209,11 @@ class MachineCode:
         self.address: int = self._engine.get_function_address("main")
 
 
-_compiling = threading.Lock()
-
-
 @functools.lru_cache(maxsize=256)
 def compiled(assembly: str) -> MachineCode:
-    with _compiling:
-        return MachineCode(assembly)
+    # On another thread, so that this one sees Ctrl-C while LLVM works on a large model.
+    pool = concurrent.futures.ThreadPoolExecutor(1)
+    try:
+        return pool.submit(MachineCode, assembly).result()
+    finally:
+        pool.shutdown(wait=False)

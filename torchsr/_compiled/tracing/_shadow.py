@@ -24,9 +24,9 @@ from torchsr._compiled.code._graph import BOOL, F32, F64, I32, I64, REALS, Node,
 from torchsr._compiled.code._kernel import Candidate, Frame
 from torchsr._compiled.tracing._unsupported import Unsupported
 
-# Past this many scalar operations, the wait for the compiler outweighs the gain over BLAS.
+# The wait for LLVM grows faster than the code does, while the gain over BLAS shrinks.
 MOST_NODES = 20_000
-TOO_LARGE = f"a candidate takes over {MOST_NODES:,} operations, and is as fast eagerly"
+TOO_LARGE = f"a candidate takes over {MOST_NODES:,} operations, as in a wide network"
 
 _TYPES = {torch.bool: BOOL, torch.float32: F32, torch.float64: F64}
 _STORED = {torch.bool: "i8", torch.uint8: "i8", torch.int8: "i8", torch.int16: "i16"}

@@ -18,7 +18,7 @@ from torchsr._compiled.loop._memory import STEPS_DONE, STOP, Job
 # second, the calling thread only waits, so that it can see Ctrl-C.
 _WORTH_THREADS, _NOTICEABLE = 5e-4, 0.1
 # From this many particles on, a step is long enough for the threads to meet several times in it.
-_WORTH_A_TEAM = 4096
+_WORTH_A_TEAM = 8192
 
 
 @functools.cache
@@ -57,7 +57,7 @@ def run(
     """Do `job`, which takes about `seconds` on one thread. `report` gets the series' steps done."""
     loop = _loop(itemsize)
     threads = torch.get_num_threads() if seconds > _WORTH_THREADS else 1
-    is_large = job.size >= _WORTH_A_TEAM or job.size * job.k >= 8 * _WORTH_A_TEAM
+    is_large = job.size >= _WORTH_A_TEAM or job.size * job.k >= 4 * _WORTH_A_TEAM
     team = threads > 1 and is_large and (job.num_series < 4 * threads or job.size > 10**6)
     threads = threads if team else min(threads, job.num_series)
     spaces, _memory_in_use = _memory.spaces(job, itemsize, threads, team)

@@ -1,5 +1,6 @@
 """Threads, resuming, falling back, and living in a process."""
 
+import concurrent.futures
 import copy
 import math
 import multiprocessing
@@ -304,3 +305,16 @@ def test_a_seeded_simulator_repeats_while_another_thread_draws():
     for interference in (0, 5):  # noqa: B007
         results.append(compiled(variant(transition=transition), 9)([1.0, 2.0], seed=0))
     assert_same(*results)
+
+
+def test_threads_that_meet_a_new_model_together_share_its_machine_code():
+    from torchsr._compiled.code._llvm import compiled as machine_code
+
+    pf = compiled(variant(transition=lambda x, step: D.Laplace(x.cos().sinh().atan(), 1.0)), 500)
+    compiled(ModelM(), 4)([1.0, 2.0])
+    before = machine_code.cache_info().misses
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lambda _: pf(torch.ones(50), seed=0), range(8)))
+    assert machine_code.cache_info().misses == before + 1
+    for result in results:
+        assert_same(result, results[0])

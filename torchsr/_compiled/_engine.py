@@ -1,5 +1,6 @@
 """The compiled engine: which calls it takes, their random keys, and the causes of their faults."""
 
+import threading
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,10 @@ _CLASSICAL: dict[type, int] = {
 }
 _SEMI_INDEPENDENT = (resampling.SemiIndependentResampler, resampling.IndependentResampler)
 _SCHEDULES = {"sequential": _memory.SEQUENTIAL, "parallel": _memory.PARALLEL}
+
+
+# Graphs and machine code are shared by all filters, and are built by one thread at a time.
+_planning = threading.RLock()
 
 
 def _layer(resampler: Any, size: int) -> tuple[int, int, float, bool]:
@@ -53,7 +58,8 @@ class CompiledEngine:
         if torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in given):
             raise NeedsGradients
         self._layer = _layer(task.resampler, task.num_particles)
-        self._plan = memory.programs(task).plan(task)
+        with _planning:
+            self._plan = memory.programs(task).plan(task)
 
     def run(self, task: Task) -> Outcome:
         length = task.y.shape[-2]
@@ -69,7 +75,8 @@ class CompiledEngine:
     def diagnose(self, task: Task) -> Exception | None:
         """Repeat the last run with kernels that report the first check to fail."""
         try:
-            plan = Programs(strict=True).plan(task)
+            with _planning:
+                plan = Programs(strict=True).plan(task)
         except Unsupported:
             return None
         run = Run(task, plan, self._layer, self._keys)

@@ -30,7 +30,7 @@ class Plan(NamedTuple):
         programs: in the order of `table`'s rows.
         layouts: after each step, with the last repeated.
         has_integers: whether each coordinate needs a second row.
-        alive: the arrays that the tables point to.
+        alive: the arrays and the machine code that the tables point to.
     """
 
     programs: list[Program]
@@ -167,7 +167,7 @@ class Programs:
                         clock[index] = [column(t) for column in program.columns]
             kernel = program.lowered.kernel(has_integers)
             rows.append([kernel.address, program.address, address(clock), 8 * clock.shape[1]])
-            alive.append(clock)
+            alive += [clock, kernel]
         angles = self._angles(task, programs, choices, layouts[1])
         flags = np.zeros(sum(layouts[1].sizes), np.int64)
         flags[list(angles)] = 1

@@ -57,9 +57,14 @@ def _version() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
 
 
-@functools.cache
 def entry_point(module: str, name: str, itemsize: int) -> Any:
     """A function of this folder as a `cfunc`, for real numbers of `itemsize` bytes."""
+    with _compiling:
+        return _compiled(module, name, itemsize)
+
+
+@functools.cache
+def _compiled(module: str, name: str, itemsize: int) -> Any:
     original = getattr(importlib.import_module(f"{__package__}.{module}"), name)
     # Numba looks for changes in the function's own file only, but files its cache by this name.
     function = types.FunctionType(original.__code__, original.__globals__)
@@ -68,7 +73,7 @@ def entry_point(module: str, name: str, itemsize: int) -> Any:
     arguments = [_pointer_to(Job, real), _pointer_to(Space, real)]
     if name == "step":
         arguments += [numba.types.CPointer(real), numba.int64]
-    with _compiling, event.install_listener("numba:compile", _notice):
+    with event.install_listener("numba:compile", _notice):
         try:
             return numba.cfunc(numba.void(*arguments), cache=True, **OPTIONS)(function)
         except (RuntimeError, OSError):  # No folder can be written to.

@@ -162,7 +162,7 @@ def test_full_matrices_gaps_data_and_proposals(proposal):
             nn.init.normal_(parameter, std=0.1)
     y, inputs = torch.stack([y, y.flip(0)]).requires_grad_(), inputs.requires_grad_()
     pf = compiled(model, 9, SR(2, "cyclic", gradient="pathwise"), proposal)
-    # The later calls replay a tape in place of a trace.
+    # The later calls replay a recipe in place of a trace.
     for _ in range(1 if proposal else 5):
         loss = lambda: everything(pf(y, inputs, seed=0))  # noqa: E731
         assert_finite_differences(loss, [*pf.parameters(), y, inputs])

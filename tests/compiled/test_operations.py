@@ -11,7 +11,7 @@ from torch import nn
 from torch.nn import functional as F
 
 import torchsr
-from torchsr._compiled.tracing import _elementwise
+from torchsr._compiled.rules import _elementwise
 
 NEVER = torchsr.SystematicResampler(0.0)
 GENERATOR = torch.Generator().manual_seed(0)

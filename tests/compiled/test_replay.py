@@ -16,7 +16,7 @@ from torch.distributions import MultivariateNormal
 
 import torchsr
 from torchsr._compiled import _plan
-from torchsr._compiled.tracing import _replay
+from torchsr._compiled.reuse import _replay
 from torchsr.models import LinearGaussian, RangeBearing, StochasticVolatility
 
 GAPS = torch.full((3, 1), math.nan)
@@ -25,7 +25,7 @@ TABLE = torch.tensor([3.0, 5.0, 7.0])
 
 @pytest.fixture(autouse=True)
 def traces(monkeypatch):
-    """Grows by one at each trace. Every test starts with no tapes."""
+    """Grows by one at each trace. Every test starts with no recipes."""
     found, trace = [], _plan.trace
     monkeypatch.setattr(_plan, "trace", lambda *arguments: found.append(0) or trace(*arguments))
     _replay._histories.clear()
@@ -263,7 +263,7 @@ def test_another_structure_is_not_mistaken_for_the_last(name, unchecked):
     assert_as_eagerly(Holder(second(torch.tensor([5.0])), read))
 
 
-def test_an_array_that_changes_after_it_was_taped_spoils_nothing(unchecked):
+def test_an_array_that_changes_after_a_recipe_saw_it_spoils_nothing(unchecked):
     arrays = []
 
     def make(p):
@@ -287,7 +287,7 @@ def test_a_cache_is_not_taken_for_a_constant(key, unchecked):
             cache.update(key=key(p), value=2 * p)
         return cache["value"] + other
 
-    # The cache is current while the step is taped, so nothing is written then.
+    # The cache is current while the recipe is made, so nothing is written then.
     p, cache = torch.ones(1), {}
     for value in (1.0, 2.0, 3.0, 4.0, 5.0):
         assert_as_eagerly(Holder((p, cache, torch.tensor([value])), read))
@@ -322,7 +322,7 @@ def test_each_time_gets_its_own_replay(traces, unchecked):
     assert len(traces) == before
 
 
-def test_tapes_keep_no_model_alive_and_are_few(monkeypatch):
+def test_recipes_keep_no_model_alive_and_are_few(monkeypatch):
     monkeypatch.setattr(_replay, "_MOST_STEPS", 6)
     references = []
     for number in range(20):
@@ -336,7 +336,7 @@ def test_tapes_keep_no_model_alive_and_are_few(monkeypatch):
     assert len(_replay._histories) == 6
 
 
-def test_threads_share_tapes():
+def test_threads_share_recipes():
     def run(value):
         return compiled(Holder(torch.tensor([value]), torch.neg))(GAPS).mean[-1].item()
 

@@ -1,5 +1,7 @@
 """The engine that runs the whole time loop as machine code on the CPU.
 
-`tracing` records one step and turns it into scalar expressions, `code` makes those a vectorised
-kernel, and `loop` is the time loop that calls the kernel. Nothing is imported until it is needed.
+The folders are its stages. `record` runs one step on dummies, `lower` turns the record into scalar
+expressions by the `rules`, `code` makes those a vectorised kernel, and `loop` is the time loop that
+calls the kernel. `backward` does the same for the gradient, and `reuse` spares a second trace.
+Nothing is imported until it is needed.
 """

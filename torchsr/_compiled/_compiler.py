@@ -6,7 +6,7 @@ from typing import Any
 
 from torchsr._compiled._engine import CompiledEngine, Postponed
 from torchsr._compiled._plan import Memory
-from torchsr._compiled.tracing._unsupported import Unsupported
+from torchsr._compiled._unsupported import Unsupported
 from torchsr._core import _derivatives
 from torchsr._step._task import Outcome, Task
 

@@ -9,14 +9,14 @@ import numpy as np
 import torch
 
 from torchsr import resampling
-from torchsr._compiled._gradients import Gradients
-from torchsr._compiled._higher_orders import SecondRun
 from torchsr._compiled._plan import Memory, Programs
 from torchsr._compiled._run import Run
+from torchsr._compiled._unsupported import NeedsGradients, Unsupported
+from torchsr._compiled.backward._gradients import Gradients
+from torchsr._compiled.backward._higher_orders import SecondRun
 from torchsr._compiled.code._kernel import NO_FAULT
 from torchsr._compiled.loop import _memory
-from torchsr._compiled.tracing._adjoint import Wanted
-from torchsr._compiled.tracing._unsupported import NeedsGradients, Unsupported
+from torchsr._compiled.record._format import Wanted
 from torchsr._core import _seeds, _states
 from torchsr._step._inspection import fault
 from torchsr._step._task import Outcome, Task

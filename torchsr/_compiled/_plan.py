@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsr._compiled._program import Program, trace
+from torchsr._compiled._unsupported import NeedsGradients, Unsupported
 from torchsr._compiled.loop._memory import COMPLETE, EMPTY, PARTIAL, address
-from torchsr._compiled.tracing._adjoint import Wanted
-from torchsr._compiled.tracing._program import Program, trace
-from torchsr._compiled.tracing._recording import Care, Moment
-from torchsr._compiled.tracing._replay import replay_or_trace
-from torchsr._compiled.tracing._unsupported import NeedsGradients, Unsupported
-from torchsr._compiled.tracing._watch import Watch
+from torchsr._compiled.record._dummy_step import Care, Moment
+from torchsr._compiled.record._format import Wanted
+from torchsr._compiled.reuse._replay import replay_or_trace
+from torchsr._compiled.reuse._watch import Watch
 from torchsr._core import _runtime, _states
 from torchsr._core._states import UNNAMED, Layout
 from torchsr._step._task import Task

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsr._compiled._gradients import Gradients
 from torchsr._compiled._plan import Plan
+from torchsr._compiled.backward._gradients import Gradients
 from torchsr._compiled.code._kernel import NO_FAULT
 from torchsr._compiled.loop import _launch, _memory
 from torchsr._compiled.loop._memory import (

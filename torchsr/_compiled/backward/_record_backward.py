@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchsr._compiled.tracing._adjoint import Backward
-from torchsr._compiled.tracing._autograd import edge_of, leaf_of, pull_back
-from torchsr._compiled.tracing._lowering import COTANGENT
-from torchsr._compiled.tracing._recorder import Recorder
-from torchsr._compiled.tracing._unsupported import IN_THE_GRADIENT, Unsupported
+from torchsr._compiled._unsupported import IN_THE_GRADIENT, Unsupported
+from torchsr._compiled.backward._autograd_graph import edge_of, leaf_of, pull_back
+from torchsr._compiled.record._format import COTANGENT, Backward
+from torchsr._compiled.record._recorder import Recorder
 
 
 def record_backward(

@@ -9,23 +9,31 @@ import functools
 import numpy as np
 import torch
 
+from torchsr._compiled._unsupported import Unsupported
 from torchsr._compiled.code._graph import Node
-from torchsr._compiled.tracing._shadow import Mixed, Operand, Shadow
+from torchsr._compiled.lower._elements import MOST_NODES, TOO_LARGE, Elements, Mixed, Operand
 
 
-def summed(shadow: Shadow, codes: np.ndarray, dtype: torch.dtype) -> np.ndarray:
+def summed(elements: Elements, codes: np.ndarray, dtype: torch.dtype) -> np.ndarray:
     """Along the last axis, which may run over candidates if it holds cotangents."""
-    if shadow.only_cotangents(codes).any():
-        return total(shadow, codes)
-    return shadow.map(lambda terms: functools.reduce(Node.__add__, terms), Operand(codes, dtype, 1))
+    if elements.only_cotangents(codes).any():
+        return total(elements, codes)
+    if not codes.shape[-1]:
+        return np.zeros(codes.shape[:-1], np.int64)
+    if codes.shape[-1] > MOST_NODES:
+        raise Unsupported(TOO_LARGE)
+    dtype = torch.int64 if dtype == torch.bool else dtype
+    return elements.map(
+        lambda terms: functools.reduce(Node.__add__, terms), Operand(codes, dtype, 1)
+    )
 
 
-def total(shadow: Shadow, codes: np.ndarray) -> np.ndarray:
+def total(elements: Elements, codes: np.ndarray) -> np.ndarray:
     """Sum along the last axis. What is no cotangent must be zero, in a linear function."""
     rows = codes.reshape(-1, codes.shape[-1])
     result, known = np.zeros(len(rows), np.int64), dict[bytes, Node]()
-    for place, row in enumerate(shadow.only_cotangents(rows)):
-        numbers, lanes = shadow.decode(row[row > 0])
+    for place, row in enumerate(elements.only_cotangents(rows)):
+        numbers, lanes = elements.decode(row[row > 0])
         if not len(lanes):
             continue
         present, counts = np.unique(lanes, return_counts=True)
@@ -35,19 +43,19 @@ def total(shadow: Shadow, codes: np.ndarray) -> np.ndarray:
         if (terms != terms[0]).any():
             raise Mixed
         if (key := terms[0].tobytes()) not in known:
-            known[key] = functools.reduce(Node.__add__, [shadow.graph.nodes[n] for n in terms[0]])
-        result[place] = shadow.encode(known[key], _lane_of_all(shadow, present))
+            known[key] = functools.reduce(Node.__add__, [elements.graph.nodes[n] for n in terms[0]])
+        result[place] = elements.encode(known[key], _lane_of_all(elements, present))
     return result.reshape(codes.shape[:-1])
 
 
-def _lane_of_all(shadow: Shadow, lanes: np.ndarray) -> int:
+def _lane_of_all(elements: Elements, lanes: np.ndarray) -> int:
     """`lanes` are in order. They must be one, or all of one series, or all that there are."""
-    candidates = shadow.candidate_lanes().reshape(shadow.particles, -1)
-    series = (lanes[0] - 1) % shadow.num_series
+    candidates = elements.candidate_lanes().reshape(elements.particles, -1)
+    series = (lanes[0] - 1) % elements.num_series
     if len(lanes) == 1:
         return lanes[0]
     if np.array_equal(lanes, candidates[:, series]):
         return series + 1
-    if any(np.array_equal(lanes, every.ravel()) for every in (candidates, shadow.series_lanes())):
+    if any(np.array_equal(lanes, every.ravel()) for every in (candidates, elements.series_lanes())):
         return 0
     raise Mixed

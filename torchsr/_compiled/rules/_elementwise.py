@@ -9,10 +9,10 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+from torchsr._compiled._unsupported import Unsupported
 from torchsr._compiled.code import _maths, _samplers
 from torchsr._compiled.code._graph import BOOL, REALS, Node, where
 from torchsr._compiled.code._maths import exp, isnan, libm, log, log1p, maximum, minimum
-from torchsr._compiled.tracing._unsupported import Unsupported
 
 SMALL_POWERS = (-2, -1, -0.5, 0, 0.5, 1, 2, 3, 4)
 

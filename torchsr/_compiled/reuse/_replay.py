@@ -1,7 +1,7 @@
 """Spares the trace of a model that differs from an earlier one only in its real tensors' values.
 
-The first such model is traced. The second is traced and taped. From then on the tape is played,
-and checked against a trace the first time, and whenever a leaf changes that had not yet.
+The first such model is traced. The second is traced, and a recipe is written. From then on that is
+played, and checked against a trace the first time, and whenever a leaf changes that had not yet.
 """
 
 import collections
@@ -10,12 +10,12 @@ from collections.abc import Callable
 
 import torch
 
-from torchsr._compiled.tracing._program import Program
-from torchsr._compiled.tracing._recording import Moment, record_step
-from torchsr._compiled.tracing._tape import Tape
-from torchsr._compiled.tracing._taping import Taping
-from torchsr._compiled.tracing._unsupported import NeedsGradients, Unsupported
-from torchsr._compiled.tracing._watch import Watch
+from torchsr._compiled._program import Program
+from torchsr._compiled._unsupported import NeedsGradients, Unsupported
+from torchsr._compiled.record._dummy_step import Moment, record_step
+from torchsr._compiled.reuse._recipe import Recipe
+from torchsr._compiled.reuse._recipe_writer import RecipeWriter
+from torchsr._compiled.reuse._watch import Watch
 from torchsr._step._task import Task
 
 _MOST_STEPS = 256
@@ -24,21 +24,21 @@ _HEAD = 1024
 
 
 @dataclasses.dataclass
-class _Taped:
+class _Replayable:
     """A program without its pool, and how to make that.
 
     Attributes:
-        unchecked: by place, the leaves as they were taped, until a check has seen them change.
+        unchecked: by place, the leaves as the recipe saw them, until a check has seen them change.
     """
 
     program: Program
     numbers: list[float]
-    tape: Tape
+    recipe: Recipe
     unchecked: dict[int, bytes]
     was_checked: bool = False
 
     def replayed(self, watch: Watch) -> Program | None:
-        played = self.tape.play(watch.leaves, with_gradients=self.program.way.wanted is not None)
+        played = self.recipe.play(watch.leaves, with_gradients=self.program.way.wanted is not None)
         try:
             return played and self.program.bound(self.numbers, *played)
         except Unsupported:
@@ -49,7 +49,7 @@ class _Taped:
 class _History:
     """Of one kind of step in one kind of model. `misses` counts the traces since a replay."""
 
-    taped: _Taped | None = None
+    replayable: _Replayable | None = None
     misses: int = 0
     has_erred: bool = False
 
@@ -73,34 +73,34 @@ def replay_or_trace(
     if len(_histories) > _MOST_STEPS:
         _histories.popitem(last=False)
 
-    taped = history.taped
-    if taped and taped.program.holds_at(moment.t) and (replayed := taped.replayed(watch)):
+    known = history.replayable
+    if known and known.program.holds_at(moment.t) and (replayed := known.replayed(watch)):
         history.misses = 0
-        changed = [i for i, old in taped.unchecked.items() if not watch.contents[i].startswith(old)]
-        if taped.was_checked and not changed:
+        changed = [i for i, old in known.unchecked.items() if not watch.contents[i].startswith(old)]
+        if known.was_checked and not changed:
             return replayed
         program = trace()
         if _agree(program, replayed, moment.t) and watch.unchanged():
-            taped.was_checked = True
+            known.was_checked = True
             for place in changed:
-                del taped.unchecked[place]
+                del known.unchecked[place]
         else:
-            history.taped, history.has_erred = None, True
+            history.replayable, history.has_erred = None, True
         return program
 
     program = trace()
     history.misses += 1
     # Ever more rarely, since a model that reads its values in Python will go on missing.
     if history.misses > 1 and history.misses.bit_count() == 1 and not history.has_erred:
-        history.taped = _taped(task, moment, watch, program)
+        history.replayable = _with_recipe(task, moment, watch, program)
     if _histories.pop(key, None):
         _histories[at_this_time if program.conditions else at_any_time] = history
     return program
 
 
-def _taped(task: Task, moment: Moment, watch: Watch, program: Program) -> _Taped | None:
-    """Record the step once more, so that nothing that taping does can reach a result."""
-    recorder = Taping(watch.leaves, torch.is_grad_enabled() and not program.way.wanted)
+def _with_recipe(task: Task, moment: Moment, watch: Watch, program: Program) -> _Replayable | None:
+    """Record the step once more, so that nothing in the writing of a recipe can reach a result."""
+    recorder = RecipeWriter(watch.leaves, torch.is_grad_enabled() and not program.way.wanted)
     try:
         with recorder.lookout():
             recording = record_step(task, moment, program.way, recorder)
@@ -109,10 +109,12 @@ def _taped(task: Task, moment: Moment, watch: Watch, program: Program) -> _Taped
     # A step that leaves a mark, as in a cache, would leave none when it is played.
     if recording.has_written or program.alarms or not watch.unchanged():
         return None
-    if recording.record != program.lowered.record or not (tape := recorder.tape()):
+    if recording.record != program.lowered.record or not (recipe := recorder.recipe()):
         return None
     heads = {place: data[:_HEAD] for place, data in enumerate(watch.contents)}
-    return _Taped(program._replace(pool=b"", address=0, boundary=()), recorder.numbers, tape, heads)
+    return _Replayable(
+        program._replace(pool=b"", address=0, boundary=()), recorder.numbers, recipe, heads
+    )
 
 
 def _agree(traced: Program, replayed: Program, t: int) -> bool:

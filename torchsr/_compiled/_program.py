@@ -1,4 +1,7 @@
-"""Records a step in as many ways as it takes, and binds the kernel to the constants."""
+"""Traces a step: records it, lowers the record, and pairs the kernel with the model's constants.
+
+A quick way of recording is tried first, and more careful ones where that fails.
+"""
 
 import ctypes
 import weakref
@@ -8,11 +11,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsr._compiled.tracing._adjoint import Wanted
-from torchsr._compiled.tracing._clock import OfTime
-from torchsr._compiled.tracing._lowering import Failed, Lowered, lower
-from torchsr._compiled.tracing._recording import Care, Moment, Recording, Way, record_step
-from torchsr._compiled.tracing._unsupported import Unsupported
+from torchsr._compiled._unsupported import Unsupported
+from torchsr._compiled.lower._lowering import Failed, Lowered, lower
+from torchsr._compiled.record._clock import OfTime
+from torchsr._compiled.record._dummy_step import Care, Moment, Recording, Way, record_step
+from torchsr._compiled.record._format import Wanted
 from torchsr._core._states import Layout
 from torchsr._step._task import Task
 
@@ -90,7 +93,7 @@ def _trace(task: Task, moment: Moment, way: Way) -> Program | None:
     if dial.converted and way.care == Care.QUICK:
         return None
     # No error can tell the kernel to try again, as one does the eager engine.
-    if not way.singular and any(entry[0] == "_linalg_check_errors" for entry in record.entries):
+    if not way.singular and any(entry.name == "_linalg_check_errors" for entry in record.entries):
         return _trace(task, moment, way._replace(singular=True))
     try:
         lowered = lower(record)
@@ -125,7 +128,7 @@ def _vet(task: Task, moment: Moment, way: Way, first: Recording) -> None:
             "random numbers that are not torch's"
         )
     other = record_step(task, moment, way._replace(dummies=way.dummies + 2)).recorder
-    if [entry[0] for entry in other.entries] == [entry[0] for entry in first.record.entries]:
+    if [entry.name for entry in other.entries] == [entry.name for entry in first.record.entries]:
         pairs = zip(constants, other.constants, strict=False)
         if repr(other.numbers) != repr(numbers) or any(
             len(a) == len(b) and a != b for a, b in pairs

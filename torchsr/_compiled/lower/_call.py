@@ -1,16 +1,17 @@
 """One recorded operation, as the rules see it."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 
 from torchsr._compiled.code._graph import Graph, Node
-from torchsr._compiled.tracing._shadow import Number, Operand, Ref, Shadow, cast, type_of
+from torchsr._compiled.lower._elements import Elements, Operand, cast, type_of
+from torchsr._compiled.record._format import Number, Ref
 
 
 class Call(NamedTuple):
-    shadow: Shadow
+    elements: Elements
     name: str
     op: Any
     args: tuple
@@ -19,7 +20,7 @@ class Call(NamedTuple):
 
     @property
     def graph(self) -> Graph:
-        return self.shadow.graph
+        return self.elements.graph
 
     def get(self, name: str) -> Any:
         """An argument by its name in the operation's schema; None if there is no such."""
@@ -34,17 +35,21 @@ class Call(NamedTuple):
     def operand(self, value: Any, dtype: torch.dtype | None = None, core: int = 0) -> Operand:
         """A tensor or a number, to be read as `dtype`."""
         if isinstance(value, Ref):
-            return Operand(self.shadow.codes(value), dtype or value.dtype, core)
+            return Operand(self.elements.codes(value), dtype or value.dtype, core)
         assert dtype is not None
         if isinstance(value, Number):
-            node = cast(self.shadow.number(value), dtype)
+            node = cast(self.elements.number(value), dtype)
         else:
             node = self.graph.literal(value, type_of(dtype))
-        return Operand(self.shadow.encode(node), dtype)
+        return Operand(self.elements.encode(node), dtype)
 
     def require(self, valid: Node, problem: str, exception: type[Exception]) -> None:
         """Where torch would raise `exception`, the candidate is marked as a fault."""
-        self.shadow.checks.append((valid, (problem, "."), exception))
+        self.elements.checks.append((valid, (problem, "."), exception))
+
+
+Rule = Callable[[Call], Any]
+"""Gives the codes of an operation's result, or a list with those of each of its results."""
 
 
 def values_of(ref: Ref) -> torch.Tensor:
@@ -55,14 +60,3 @@ def values_of(ref: Ref) -> torch.Tensor:
     return torch.frombuffer(bytearray(ref.values), dtype=ref.dtype).as_strided(
         ref.shape, ref.strides
     )
-
-
-def moved(call: Call) -> np.ndarray:
-    """The rule for any operation that only moves elements about: run it on their codes."""
-
-    def as_codes(value: Any) -> Any:
-        if isinstance(value, Ref):
-            return torch.from_numpy(call.shadow.codes(value).copy())
-        return list(map(as_codes, value)) if type(value) is tuple else value
-
-    return call.op(*map(as_codes, call.args), **call.kwargs).numpy()

@@ -16,16 +16,16 @@ from torch._C import _storage_address  # type: ignore[attr-defined]
 from torch._decomp import decomposition_table
 from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 
-from torchsr._compiled.tracing import _elementwise, _operations
-from torchsr._compiled.tracing._bytes import bytes_of
-from torchsr._compiled.tracing._kinds import Kind, about
-from torchsr._compiled.tracing._shadow import Number, Ref
-from torchsr._compiled.tracing._unsupported import (
+from torchsr._compiled._unsupported import (
     NeedsGradients,
     Unsupported,
     running_method,
     users_line,
 )
+from torchsr._compiled.record._bytes import bytes_of
+from torchsr._compiled.record._format import Entry, Number, Ref
+from torchsr._compiled.record._operation_kinds import Kind, about
+from torchsr._compiled.rules import _draws, _elementwise, _table
 from torchsr._core._modes import ThreadMode
 
 
@@ -92,7 +92,7 @@ class Recorder(ThreadMode):
     """Records while it is entered.
 
     Attributes:
-        entries: the record. Each is `(name, op, arguments, keywords, results)`.
+        entries: the record.
         places: with `locate`, the method and the user's line for each entry.
         numbers, constants: the values that the entries' `Number`s and constant `Ref`s stand for.
         tensors: the one behind each of `constants`.
@@ -102,7 +102,7 @@ class Recorder(ThreadMode):
 
     def __init__(self, watch_gradients: bool, locate: bool) -> None:
         self._watch_gradients, self._locate = watch_gradients, locate
-        self.entries: list[tuple] = []
+        self.entries: list[Entry] = []
         self.places: list[tuple[str, str | None]] = []
         self.numbers: list[float] = []
         self.constants: list[bytes] = []
@@ -151,7 +151,7 @@ class Recorder(ThreadMode):
         traced = [_storage_address(tensor) in self._traced for tensor in tensors]
         if kind is Kind.SHAPE_ONLY or not (kind is Kind.RANDOM or True in traced):
             return self._constant(op, name, kind, args, kwargs, tensors)
-        if kind is Kind.UNKNOWN or (kind is Kind.RANDOM and name not in _operations.RULES):
+        if kind is Kind.UNKNOWN or (kind is Kind.RANDOM and name not in _table.RULES):
             return self._decomposed(op, args, kwargs)
         if kwargs.get("generator") or any(isinstance(arg, torch.Generator) for arg in args):
             raise Unsupported("it draws from a generator of its own", users_line())
@@ -170,7 +170,7 @@ class Recorder(ThreadMode):
             self.note(name, op, arguments, keywords, arguments[:1])
             return args[0]
         if kind is Kind.RANDOM:
-            result = _dummy(*_operations.shape_of_draws(name, args, kwargs))
+            result = _dummy(*_draws.shape_of_draws(name, args, kwargs))
         else:
             result = op(*(self._in_range(name, args) if kind is Kind.INDEXING else args), **kwargs)
         results = result if type(result) in (list, tuple) else [result]
@@ -215,7 +215,7 @@ class Recorder(ThreadMode):
             raise failure from None
 
     def note(self, *entry: Any) -> None:
-        self.entries.append(entry)
+        self.entries.append(Entry(*entry))
         if self._locate:
             self.places.append((running_method(), users_line()))
 

@@ -1,8 +1,8 @@
-"""Makes a tape while a step is recorded.
+"""Makes a recipe while a step is recorded.
 
-A tape is right only if Python would take the same path again. So whatever Python learns from a
-tensor by an operation, such as `item`, is a condition of the tape; and if it learns anything in
-another way, such as `tolist`, there is no tape.
+A recipe is right only if Python would take the same path again. So whatever Python learns from a
+tensor by an operation, such as `item`, is a condition of the recipe; and if it learns anything in
+another way, such as `tolist`, there is no recipe.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,12 +13,12 @@ from torch import Tensor
 from torch._C import _storage_address  # type: ignore[attr-defined]
 from torch.overrides import TorchFunctionMode
 
-from torchsr._compiled.tracing._kinds import Kind
-from torchsr._compiled.tracing._recorder import Recorder, Traced
-from torchsr._compiled.tracing._shadow import Ref
-from torchsr._compiled.tracing._tape import Operation, Slot, Tape, found_in, outline
+from torchsr._compiled.record._format import Ref
+from torchsr._compiled.record._operation_kinds import Kind
+from torchsr._compiled.record._recorder import Recorder, Traced
+from torchsr._compiled.reuse._recipe import Operation, Recipe, Slot, found_in, outline
 
-# Tapes outlive their models, so one that would hold a large table is not made.
+# Recipes outlive their models, so one that would hold a large table is not made.
 _MOST_BYTES = 1 << 18
 # These tell only a tensor's form, or nothing.
 _HARMLESS = {
@@ -34,8 +34,8 @@ _READING = {"item", "equal", "allclose", "is_nonzero", "__bool__", "__float__", 
 _TELLING = {"apply_", "map_", "map2_", "grad", "_grad", "_base"}
 
 
-class Taping(Recorder):
-    """A recorder that also makes a tape. It must record within its `lookout()`."""
+class RecipeWriter(Recorder):
+    """A recorder that also makes a recipe. It must record within its `lookout()`."""
 
     def __init__(self, leaves: Sequence[Tensor], watch_gradients: bool) -> None:
         super().__init__(watch_gradients, locate=False)
@@ -50,13 +50,13 @@ class Taping(Recorder):
         self._pinned: dict[int, bytes] = {}
         self._is_sound = self._is_differentiable = True
         self._num_lifted = 0
-        # The tensors that would need a gradient if the tape were played.
+        # The tensors that would need a gradient if the recipe were played.
         self._carrying = {id(leaf) for leaf in leaves if leaf.requires_grad}
 
     def lookout(self) -> TorchFunctionMode:
         return _Lookout(self._overseen)
 
-    def tape(self) -> Tape | None:
+    def recipe(self) -> Recipe | None:
         """All that was recorded so far; None if playing it might not be the same as tracing."""
         if not self._is_sound:
             return None
@@ -79,7 +79,7 @@ class Taping(Recorder):
         if sum(held) + sum(map(len, [*constants, *self._pinned.values()])) > _MOST_BYTES:
             return None
         sources, pinned = self._sources.copy(), self._pinned.copy()
-        return Tape(operations, fixed, constants, sources, pinned, self._is_differentiable)
+        return Recipe(operations, fixed, constants, sources, pinned, self._is_differentiable)
 
     def ref(self, tensor: Tensor) -> Ref:
         with torch._C.DisableTorchFunction():
@@ -113,7 +113,7 @@ class Taping(Recorder):
         return result
 
     def _is_explained(self, tensor: Tensor) -> bool:
-        """Whether the taped operations account for a tensor's need of a gradient."""
+        """Whether the recipe's operations account for a tensor's need of a gradient."""
         return id(tensor) in self._carrying or not (tensor.requires_grad and self.is_forward)
 
     def _whole(self, tensor: Tensor) -> Tensor:
@@ -143,12 +143,12 @@ class Taping(Recorder):
         )
 
     def _note_fresh(self, tensor: Tensor) -> None:
-        """A tensor that was made from numbers and shapes is taped as a copy of a spare one."""
+        """A tensor that was made from numbers and shapes is noted as a copy of a spare one."""
         spare = tensor.clone()
         self._is_sound &= spare.stride() == tensor.stride() and not tensor.storage_offset()
         self._add(spare)
         self._note(torch.ops.aten.clone.default, (spare,), {}, tensor)
-        if _storage_address(tensor) not in self._own:  # The tape must not keep a user's array.
+        if _storage_address(tensor) not in self._own:  # The recipe must not keep a user's array.
             self._written.add(_storage_address(tensor))
 
     def _note_write(self, tensor: Tensor) -> None:
@@ -175,7 +175,7 @@ class Taping(Recorder):
 
     def _overseen(self, func: Any, args: Any, kwargs: Any) -> Any:
         """Call one of torch's functions, and notice if it tells Python what no operation did."""
-        lifted, taped = self._num_lifted, len(self._operations)
+        lifted, noted = self._num_lifted, len(self._operations)
         result = func(*args, **kwargs)
         name, given = getattr(func, "__name__", ""), [*args, *kwargs.values()]
         name = func.__self__.__name__ if name == "__get__" else name.partition(".")[0]
@@ -187,7 +187,7 @@ class Taping(Recorder):
             self._is_differentiable &= type(args[0]) is Traced
         parts = result if isinstance(result, list | tuple) else [result]
         is_silent = any(isinstance(part, Tensor) for part in parts) or result is NotImplemented
-        is_silent |= name in _READING and len(self._operations) > taped
+        is_silent |= name in _READING and len(self._operations) > noted
         is_silent &= name not in _TELLING or func is torch.autograd.grad
         if not (is_silent or name in _HARMLESS):
             self._is_sound &= not any(map(self._may_vary, found_in(given)))

@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsr._compiled.tracing._autograd import behind, edge_of, leaf_of
-from torchsr._compiled.tracing._watch import Watch
+from torchsr._compiled.backward._autograd_graph import behind, edge_of, leaf_of
+from torchsr._compiled.reuse._watch import Watch
 from torchsr._core import _derivatives
 from torchsr._step._task import Outcome
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchsr._compiled.tracing import _elementwise, _operations
+from torchsr._compiled.rules import _checks, _elementwise, _indexing, _table
 
 
 class Kind(enum.Enum):
@@ -58,10 +58,10 @@ def about(op: Any) -> _About:
         kind = Kind.RANDOM
     elif name in _elementwise.FUNCTIONS:
         kind = Kind.ELEMENTWISE
-    elif name in _operations.CHECKS:
+    elif name in _checks.RULES:
         kind = Kind.CHECK
-    elif name in _operations.INDEXING:
+    elif name in _indexing.RULES:
         kind = Kind.INDEXING
     else:
-        kind = Kind.STRUCTURED if name in _operations.RULES else Kind.UNKNOWN
+        kind = Kind.STRUCTURED if name in _table.RULES else Kind.UNKNOWN
     return _abouts.setdefault(id(op), _About(name, kind, writes))

@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsr._compiled._unsupported import Unsupported
 from torchsr._compiled.code import _maths, _samplers
 from torchsr._compiled.code._graph import BOOL, F64, Node, where
 from torchsr._compiled.code._noise import Noise
-from torchsr._compiled.tracing._call import Call
-from torchsr._compiled.tracing._shadow import Operand, Ref, cast, type_of
-from torchsr._compiled.tracing._unsupported import Unsupported
+from torchsr._compiled.lower._call import Call
+from torchsr._compiled.lower._elements import Operand, cast, type_of
+from torchsr._compiled.record._format import Ref
 
 # These raise at an invalid parameter.
 _CHECKING = ("aten::bernoulli", "aten::poisson", "aten::normal.")
@@ -35,8 +36,8 @@ def shape_of_draws(name: str, args: Any, kwargs: Any) -> tuple[Any, torch.dtype]
 
 def _lanes_by_shape(call: Call, shape: tuple[int, ...]) -> np.ndarray:
     """A draw with no axis for the particles is nobody's, so that every candidate makes its own."""
-    lanes = call.shadow.lanes_by_shape(shape)
-    call.shadow.has_lone_draws |= lanes is None
+    lanes = call.elements.lanes_by_shape(shape)
+    call.elements.has_lone_draws |= lanes is None
     return np.zeros(shape, np.int64) if lanes is None else lanes
 
 
@@ -44,8 +45,8 @@ def _for_each_candidate(
     call: Call, draw: Callable[..., Any], operands: list[Operand], shape: tuple[int, ...]
 ) -> np.ndarray:
     # The lanes come from the parameters if those follow the particles, and else from the shape.
-    shadow, lanes = call.shadow, None
-    if not any(shadow.follows_candidates(operand.codes) for operand in operands):
+    elements, lanes = call.elements, None
+    if not any(elements.follows_candidates(operand.codes) for operand in operands):
         lanes = _lanes_by_shape(call, shape)
     operands = [
         op._replace(
@@ -53,7 +54,9 @@ def _for_each_candidate(
         )
         for op in operands
     ]
-    return shadow.map(lambda *nodes: draw(shadow.candidate.noise, *nodes), *operands, lanes=lanes)
+    return elements.map(
+        lambda *nodes: draw(elements.candidate.noise, *nodes), *operands, lanes=lanes
+    )
 
 
 def _elementwise(draw: Callable[..., Node], *names: str) -> Callable[[Call], np.ndarray]:
@@ -110,13 +113,13 @@ def _dirichlet(call: Call) -> np.ndarray:
 
 
 def _multinomial(call: Call) -> np.ndarray:
-    shadow, count = call.shadow, call.args[1]
+    elements, count = call.elements, call.args[1]
     if count > 1 and not call.get("replacement"):
         raise Unsupported("it draws without replacement")
     weights: Ref = call.args[0]
-    rows = shadow.codes(weights).reshape(-1, 1, weights.shape[-1])
+    rows = elements.codes(weights).reshape(-1, 1, weights.shape[-1])
     codes, lanes = np.broadcast_to(rows, (len(rows), count, weights.shape[-1])), None
-    if not shadow.follows_candidates(rows):
+    if not elements.follows_candidates(rows):
         # `Categorical` puts the axes that its parameters lack last, and transposes afterwards.
         lanes = _lanes_by_shape(call, (count * len(rows),)).reshape(count, len(rows)).T
 
@@ -125,9 +128,9 @@ def _multinomial(call: Call) -> np.ndarray:
         for weight in row:
             valid = valid & (weight >= 0) & (weight < math.inf)
         call.require(valid, "a probability is negative, infinite or NaN", RuntimeError)
-        return _samplers.categorical(shadow.candidate.noise, row)
+        return _samplers.categorical(elements.candidate.noise, row)
 
-    found = shadow.map(draw, Operand(codes, weights.dtype, 1), lanes=lanes)
+    found = elements.map(draw, Operand(codes, weights.dtype, 1), lanes=lanes)
     return found.reshape(call.results[0].shape)
 
 

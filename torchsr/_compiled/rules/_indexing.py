@@ -10,11 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsr._compiled._unsupported import Unsupported
+from torchsr._compiled.backward._deferred_sums import summed
 from torchsr._compiled.code._graph import I64, Node, where
-from torchsr._compiled.tracing._call import Call, values_of
-from torchsr._compiled.tracing._shadow import Mixed, Operand, Ref
-from torchsr._compiled.tracing._totals import summed
-from torchsr._compiled.tracing._unsupported import Unsupported
+from torchsr._compiled.lower._call import Call, values_of
+from torchsr._compiled.lower._elements import Mixed, Operand
+from torchsr._compiled.record._format import Ref
 
 _MOST_SEARCHED = 256
 
@@ -47,14 +48,17 @@ class _LookUp:
         self._chosen = [self._spread(axis, indices[axis]) for axis in self._axes]
 
     def read(self, table: Ref) -> np.ndarray:
-        shadow, codes = self._call.shadow, torch.from_numpy(self._call.shadow.codes(table).copy())
+        elements, codes = (
+            self._call.elements,
+            torch.from_numpy(self._call.elements.codes(table).copy()),
+        )
         if not self._axes:
             return self._picked(codes, ())
 
         def read(place: Node, *found: Node) -> Node:
             for axis, index in zip(self._axes, found, strict=True):
                 place = place + self._in_range(index, axis) * table.strides[axis]
-            return shadow.read(~table.storage, place)
+            return elements.read(~table.storage, place)
 
         def search(*nodes: Node) -> Node:
             flat, options = self._flat(nodes), nodes[len(self._axes) :]
@@ -66,13 +70,13 @@ class _LookUp:
         if table.storage < 0:
             with contextlib.suppress(Mixed):  # The table has a row for each particle.
                 first = self._picked(codes, [0] * len(self._axes))
-                return shadow.map(read, Operand(first, None), *self._chosen)
+                return elements.map(read, Operand(first, None), *self._chosen)
         options = (Operand(self._picked(codes, place), table.dtype) for place in self._places())
-        return shadow.map(search, *self._chosen, *options)
+        return elements.map(search, *self._chosen, *options)
 
     def add(self, target: Ref, source: Ref) -> np.ndarray:
         """`target`, with each element of `source` added where `read` would take it from."""
-        shadow, count = self._call.shadow, math.prod(self._shape)
+        elements, count = self._call.elements, math.prod(self._shape)
         numbers, destinations, terms = torch.arange(count).view(self._shape), [], []
         for option, place in enumerate(self._places()):
 
@@ -80,18 +84,18 @@ class _LookUp:
                 return where(self._flat(found).eq(option), value, 0) if found else value
 
             destinations.append(self._picked(numbers, place))
-            values = shadow.map(if_chosen, self._call.operand(source), *self._chosen)
+            values = elements.map(if_chosen, self._call.operand(source), *self._chosen)
             terms.append(np.broadcast_to(values, destinations[-1].shape))
         rows, order = np.sort(destinations, None), np.argsort(destinations, None, "stable")
         columns = np.arange(len(rows)) - np.searchsorted(rows, rows)
         table = np.zeros((count, columns.max(initial=0) + 1), np.int64)
         table[rows, columns] = np.ravel(terms)[order]
-        sums = summed(shadow, table, target.dtype).reshape(self._shape)
-        return shadow.map(Node.__add__, self._call.operand(target), Operand(sums, target.dtype))
+        sums = summed(elements, table, target.dtype).reshape(self._shape)
+        return elements.map(Node.__add__, self._call.operand(target), Operand(sums, target.dtype))
 
     def _spread(self, axis: int, ref: Ref) -> Operand:
         """The index along `axis` that each element of the result is read at."""
-        index, own = torch.from_numpy(self._call.shadow.codes(ref).copy()), list(self._fixed)
+        index, own = torch.from_numpy(self._call.elements.codes(ref).copy()), list(self._fixed)
         shape = [index.numel() if i == axis else 1 for i in range(len(self._shape))]
         sizes = [index.numel() if i == axis else size for i, size in enumerate(self._shape)]
         own[axis] = torch.arange(index.numel()).view(index.shape)
@@ -135,7 +139,7 @@ def _along_one_axis(call: Call) -> np.ndarray:
     if adds and (call.kwargs or not table.shape):
         raise Unsupported(f"it uses `{call.name}` with a factor, or on a scalar")
     if not table.shape:
-        return call.shadow.codes(table)
+        return call.elements.codes(table)
     axis %= len(table.shape)
     op = torch.gather if call.name in ("gather", "scatter_add") else torch.index_select
 
@@ -162,26 +166,28 @@ def _take(call: Call) -> np.ndarray:
 
 def _index_put(call: Call) -> np.ndarray:
     target, indices, source = call.args[:3]
-    shadow, dtype = call.shadow, target.dtype
+    elements, dtype = call.elements, target.dtype
     if call.get("accumulate"):
         return _by_indices(call, target, indices).add(target, source)
     if all(index is None or index.values is not None for index in indices):
-        codes, values = (torch.from_numpy(shadow.codes(ref).copy()) for ref in (target, source))
+        codes, values = (torch.from_numpy(elements.codes(ref).copy()) for ref in (target, source))
         fixed = [index and values_of(index) for index in indices]
         return torch.ops.aten.index_put.default(codes, fixed, values).numpy()
     mask = indices[0]
     if len(indices) > 1 or mask.dtype != torch.bool or math.prod(source.shape) > 1:
         raise Unsupported("it assigns at computed indices")
-    chosen = shadow.codes(mask).reshape(*mask.shape, *[1] * (len(target.shape) - len(mask.shape)))
-    value = Operand(shadow.codes(source).reshape(()), dtype)
-    return shadow.map(where, Operand(chosen, torch.bool), value, call.operand(target))
+    chosen = elements.codes(mask).reshape(*mask.shape, *[1] * (len(target.shape) - len(mask.shape)))
+    value = Operand(elements.codes(source).reshape(()), dtype)
+    return elements.map(where, Operand(chosen, torch.bool), value, call.operand(target))
 
 
 def _scatter(call: Call) -> np.ndarray:
     target, axis, index, source = call.args[:4]
-    shadow, value = call.shadow, call.operand(source, target.dtype).codes
+    elements, value = call.elements, call.operand(source, target.dtype).codes
     value = value[tuple(map(slice, index.shape))] if value.ndim else np.full(index.shape, value)
-    rows = [np.moveaxis(a, axis, -1) for a in (shadow.codes(target), shadow.codes(index), value)]
+    rows = [
+        np.moveaxis(a, axis, -1) for a in (elements.codes(target), elements.codes(index), value)
+    ]
     if call.kwargs or rows[0].shape[:-1] != rows[1].shape[:-1]:
         raise Unsupported("it scatters into part of a tensor, or with a reduction")
 
@@ -192,7 +198,7 @@ def _scatter(call: Call) -> np.ndarray:
         return row
 
     dtypes = target.dtype, torch.int64, target.dtype
-    found = shadow.map(scatter, *map(Operand, rows, dtypes, [1] * 3))
+    found = elements.map(scatter, *map(Operand, rows, dtypes, [1] * 3))
     return np.moveaxis(found, -1, axis)
 
 

@@ -8,15 +8,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchsr._compiled._unsupported import Unsupported
+from torchsr._compiled.backward._record_backward import record_backward
 from torchsr._compiled.code._kernel import Frame
 from torchsr._compiled.loop._memory import EMPTY, PARTIAL
-from torchsr._compiled.tracing._adjoint import Wanted
-from torchsr._compiled.tracing._clock import Clock, Dial
-from torchsr._compiled.tracing._differentiating import record_backward
-from torchsr._compiled.tracing._lowering import Record
-from torchsr._compiled.tracing._recorder import Recorder, Traced
-from torchsr._compiled.tracing._thorough import Scalars, with_following_math
-from torchsr._compiled.tracing._unsupported import Unsupported
+from torchsr._compiled.record._clock import Clock, Dial
+from torchsr._compiled.record._format import Record, Wanted
+from torchsr._compiled.record._recorder import Recorder, Traced
+from torchsr._compiled.record._scalar_calls import ScalarCalls, with_following_math
 from torchsr._core import _runtime, _states
 from torchsr._core._data import Gaps
 from torchsr._core._states import Layout
@@ -140,7 +139,7 @@ def record_step(
         if torch.is_inference_mode_enabled():
             modes.enter_context(torch.inference_mode(False))
         if care == Care.THOROUGH:
-            modes.enter_context(Scalars(recorder))
+            modes.enter_context(ScalarCalls(recorder))
         with torch.set_grad_enabled(bool(wanted)), _runtime.unvalidated, recorder:
             x, increments, angles = propagation(_states.from_entries(parents), 1)
         assigned = attributes.assigned()

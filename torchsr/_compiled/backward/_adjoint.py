@@ -1,7 +1,6 @@
 """A recorded backward pass as a kernel, and where each of the kernel's sums belongs."""
 
 import functools
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,44 +8,21 @@ from torch import Tensor
 
 from torchsr._compiled.code._graph import Node
 from torchsr._compiled.code._llvm import MachineCode
-from torchsr._compiled.tracing._shadow import Mixed, Ref, Shadow
-
-
-class Wanted(NamedTuple):
-    """How many coordinates of each of a step's data need a gradient: all, or 0."""
-
-    y: int
-    inputs: int
-    previous_y: int
-
-
-class Backward(NamedTuple):
-    """The part of a record that differentiates the step.
-
-    Attributes:
-        start: its first entry.
-        parents, data: the size and the gradient, if any, of each of the parents' entries, and of
-            each of the `Wanted`.
-        boundary: the number and the gradient of each constant that needs one.
-    """
-
-    start: int
-    parents: tuple[tuple[int, Ref | None], ...]
-    data: tuple[tuple[int, Ref | None], ...]
-    boundary: tuple[tuple[int, Ref], ...]
+from torchsr._compiled.lower._elements import Elements, Mixed
+from torchsr._compiled.record._format import Backward, Ref
 
 
 class Adjoint:
     """The kernel sums the gradients of the data over a step's candidates, and then `width` more."""
 
-    def __init__(self, shadow: Shadow, backward: Backward, real: str) -> None:
-        self._shadow, self._real = shadow, real
+    def __init__(self, elements: Elements, backward: Backward, real: str) -> None:
+        self._elements, self._real = elements, real
         self._parents = [node for part in backward.parents for node in self._nodes(*part)]
         self._sums = [node for part in backward.data for node in self._nodes(*part)]
-        decoded = [shadow.decode(self._cotangents(ref)) for _, ref in backward.boundary]
+        decoded = [elements.decode(self._cotangents(ref)) for _, ref in backward.boundary]
         numbers = np.unique(np.concatenate([[-1], *(found.ravel() for found, _ in decoded)]))[1:]
-        self._sums += [shadow.graph.nodes[number].to(real) for number in numbers]
-        self.width, series = len(numbers), shadow.num_series
+        self._sums += [elements.graph.nodes[number].to(real) for number in numbers]
+        self.width, series = len(numbers), elements.num_series
         self._places = []
         for (found, lanes), (_, ref) in zip(decoded, backward.boundary, strict=True):
             # A constant with an axis for the dummies is alike along it, so the first takes all.
@@ -57,7 +33,7 @@ class Adjoint:
 
     @functools.cached_property
     def kernel(self) -> MachineCode:
-        return self._shadow.candidate.backward_kernel(self._parents, self._sums, self._real)
+        return self._elements.candidate.backward_kernel(self._parents, self._sums, self._real)
 
     def gradients(self, sums: np.ndarray) -> list[Tensor]:
         """Of the boundary's tensors, from each series' `sums` `[B, width]`."""
@@ -65,15 +41,15 @@ class Adjoint:
         return [torch.from_numpy(np.asarray(table[at])).to(dtype) for at, dtype in self._places]
 
     def _cotangents(self, ref: Ref) -> np.ndarray:
-        return self._shadow.only_cotangents(self._shadow.codes(ref))
+        return self._elements.only_cotangents(self._elements.codes(ref))
 
     def _nodes(self, size: int, ref: Ref | None) -> list[Node | None]:
         """One for each of `size` coordinates, the same in every lane."""
         if ref is None or 0 in ref.shape:
             return [None] * size
-        numbers = self._shadow.decode(self._cotangents(ref))[0].reshape(-1, ref.shape[-1])
+        numbers = self._elements.decode(self._cotangents(ref))[0].reshape(-1, ref.shape[-1])
         if (numbers != numbers[0]).any():
             raise Mixed
-        nodes = self._shadow.graph.nodes
+        nodes = self._elements.graph.nodes
         found = [None if number < 0 else nodes[number].to(self._real) for number in numbers[0]]
         return found + [None] * (size - len(found))

@@ -1,6 +1,6 @@
 """Follows which scalar each element of a recorded tensor is.
 
-Every traced storage has a shadow: an integer *code* for each element. Views and copies move the
+Every traced storage gets an integer *code* for each element. Views and copies move the
 codes as they move the values, so they need no rules. A code is either
 
 - 0 for zero, which is what operations pad with;
@@ -21,10 +21,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from torchsr._compiled._unsupported import Unsupported
 from torchsr._compiled.code._graph import BOOL, F32, F64, I32, I64, REALS, Node, where
 from torchsr._compiled.code._kernel import Candidate, Frame
-from torchsr._compiled.tracing import _bytes
-from torchsr._compiled.tracing._unsupported import Unsupported
+from torchsr._compiled.record._format import Number, Ref
 
 # The wait for LLVM grows faster than the code does, while the gain over BLAS shrinks.
 MOST_NODES = 20_000
@@ -34,30 +34,6 @@ _TYPES = {torch.bool: BOOL, torch.float32: F32, torch.float64: F64}
 _STORED = {torch.bool: "i8", torch.uint8: "i8", torch.int8: "i8", torch.int16: "i16"}
 _STORED |= {torch.int32: I32, torch.int64: I64, torch.float32: F32, torch.float64: F64}
 _LANE_BITS, _OFFSET_BITS = 32, 40
-
-
-class Ref(NamedTuple):
-    """A tensor in a record. `storage` numbers the traced ones, and `~storage` the constants."""
-
-    storage: int
-    shape: tuple[int, ...]
-    strides: tuple[int, ...]
-    offset: Any
-    dtype: torch.dtype
-    values: bytes | None = None
-
-    @property
-    def extent(self) -> int:
-        """How many elements of the storage it reaches over."""
-        count = _bytes.extent(self.shape, self.strides)
-        return count and self.offset + count
-
-
-class Number(NamedTuple):
-    """A Python number in a record."""
-
-    position: int
-    kind: type
 
 
 class Operand(NamedTuple):
@@ -101,7 +77,7 @@ def cast(node: Node, dtype: torch.dtype) -> Node:
     return node & 0xFF if dtype == torch.uint8 else node.to(_STORED[dtype]).to(I64)
 
 
-class Shadow:
+class Elements:
     """The codes of one record's tensors, for `particles` dummies in each series of `batch`.
 
     The kernel finds the constants in one pool. It starts with a table of the byte offsets of its

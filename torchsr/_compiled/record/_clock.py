@@ -13,9 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsr._compiled._unsupported import users_line
 from torchsr._compiled.code._kernel import Frame
-from torchsr._compiled.tracing._recorder import Recorder
-from torchsr._compiled.tracing._unsupported import users_line
+from torchsr._compiled.record._recorder import Recorder
 
 OfTime = Callable[[int], Any]
 

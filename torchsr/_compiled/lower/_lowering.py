@@ -4,53 +4,20 @@ import functools
 import itertools
 import math
 import struct
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 
+from torchsr._compiled._unsupported import IN_THE_GRADIENT, Unsupported
+from torchsr._compiled.backward._adjoint import Adjoint
 from torchsr._compiled.code._graph import BOOL, F64, I64, REALS, Node, where
 from torchsr._compiled.code._kernel import Frame
 from torchsr._compiled.code._llvm import MachineCode
-from torchsr._compiled.tracing import _elementwise, _operations
-from torchsr._compiled.tracing._adjoint import Adjoint, Backward
-from torchsr._compiled.tracing._call import Call
-from torchsr._compiled.tracing._shadow import (
-    Guess,
-    Mixed,
-    Number,
-    Operand,
-    Ref,
-    Shadow,
-    cast,
-    type_of,
-)
-from torchsr._compiled.tracing._unsupported import IN_THE_GRADIENT, Unsupported
-
-# Where a source comes from, if from no slot of the frame.
-COTANGENT = -1
-
-
-class Record(NamedTuple):
-    """All that decides a kernel's code.
-
-    Attributes:
-        particles, batch: the dummies' axes.
-        state, increment: the step's results, `[1, particles, *batch, ...]`.
-        strict: whether the kernel reports which check failed.
-        sizes: how many bytes the Python numbers take, and each constant.
-        backward: None unless the step is differentiated.
-    """
-
-    dtype: torch.dtype
-    particles: int
-    batch: tuple[int, ...]
-    entries: tuple[tuple, ...]
-    state: tuple[Ref, ...]
-    increment: Ref
-    strict: bool
-    sizes: tuple[int, ...]
-    backward: Backward | None
+from torchsr._compiled.lower._call import Call
+from torchsr._compiled.lower._elements import Elements, Guess, Mixed, Operand, cast, type_of
+from torchsr._compiled.record._format import COTANGENT, Number, Record, Ref
+from torchsr._compiled.rules import _elementwise, _table
 
 
 class Failed(Unsupported):
@@ -73,7 +40,9 @@ class Lowered:
 
     def __init__(self, record: Record, guess: Guess) -> None:
         self.record = record
-        self._shadow = shadow = Shadow(record.particles, record.batch, len(record.sizes) - 1, guess)
+        self._elements = elements = Elements(
+            record.particles, record.batch, len(record.sizes) - 1, guess
+        )
         self._origins: dict[int, int] = {}
         self._position, backward = -1, record.backward
         start = len(record.entries) if backward is None else backward.start
@@ -82,20 +51,20 @@ class Lowered:
             self._entries = [self._of_a_candidate(ref) for ref in record.state]
             self._require_exact_integers()
             (self._increment,) = self._of_a_candidate(record.increment)
-            self.checks, self.cost = shadow.checks.copy(), len(shadow.graph.nodes)
-            shadow.is_backward = True
+            self.checks, self.cost = elements.checks.copy(), len(elements.graph.nodes)
+            elements.is_backward = True
             self._lower_entries(start, len(record.entries))
-            self.adjoint = backward and Adjoint(shadow, backward, type_of(record.dtype))
+            self.adjoint = backward and Adjoint(elements, backward, type_of(record.dtype))
         except Unsupported as cause:
-            raise Failed(cause, self._position, shadow.is_backward) from None
-        self.has_lone_draws = shadow.has_lone_draws
+            raise Failed(cause, self._position, elements.is_backward) from None
+        self.has_lone_draws = elements.has_lone_draws
         self._kernels: dict[bool, MachineCode] = {}
 
-        sections = [*record.sizes, *map(len, shadow.tables)]
+        sections = [*record.sizes, *map(len, elements.tables)]
         offsets = itertools.accumulate(sections[:-1], initial=8 * len(sections))
         self._header, self._tables = (
             struct.pack(f"{len(sections)}q", *offsets),
-            b"".join(shadow.tables),
+            b"".join(elements.tables),
         )
 
     def entry_of(self, check: int) -> int:
@@ -104,7 +73,7 @@ class Lowered:
 
     def pool(self, numbers: list[float], constants: list[bytes]) -> bytes:
         """The constants, as the kernel reads them."""
-        for constant, dtype, places in self._shadow.repeats:
+        for constant, dtype, places in self._elements.repeats:
             values = np.frombuffer(constants[constant], f"u{dtype.itemsize}")[places]
             if (values != values[0]).any():
                 raise Unsupported(
@@ -127,7 +96,7 @@ class Lowered:
             for valid, _, _ in self.checks:
                 increment = where(valid, increment, math.nan)
             reported = [valid for valid, _, _ in self.checks if strict]
-            self._kernels[with_remainders] = self._shadow.candidate.kernel(
+            self._kernels[with_remainders] = self._elements.candidate.kernel(
                 rows, increment, reported
             )
         return self._kernels[with_remainders]
@@ -135,8 +104,8 @@ class Lowered:
     def _lower_entries(self, first: int, last: int) -> None:
         for self._position in range(first, last):
             name, op, args, kwargs, results = self.record.entries[self._position]
-            self._lower(Call(self._shadow, name, op, args, dict(kwargs), results))
-            new_checks = range(len(self._origins), len(self._shadow.checks))
+            self._lower(Call(self._elements, name, op, args, dict(kwargs), results))
+            new_checks = range(len(self._origins), len(self._elements.checks))
             self._origins.update(dict.fromkeys(new_checks, self._position))
         self._position = -1
 
@@ -151,41 +120,41 @@ class Lowered:
         elif 0 in (call.results[0].shape if call.results else ()):
             found = []
         else:
-            found = _operations.RULES[call.name](call)
+            found = _table.RULES[call.name](call)
         for ref in call.results:
-            self._shadow.codes(ref)
+            self._elements.codes(ref)
         for ref, codes in zip(
             call.results, found if type(found) is list else [found], strict=False
         ):
-            self._shadow.write(ref, codes)
+            self._elements.write(ref, codes)
 
     def _source(self, origin: tuple, ref: Ref) -> np.ndarray:
-        shadow, (slot, first, *rest) = self._shadow, origin
-        candidate, real = shadow.candidate, type_of(self.record.dtype)
+        elements, (slot, first, *rest) = self._elements, origin
+        candidate, real = elements.candidate, type_of(self.record.dtype)
         if slot == COTANGENT:
             rows = [None] if first is None else range(first, first + ref.shape[-1])
             nodes = [cast(candidate.cotangent(row, real), ref.dtype) for row in rows]
-            return shadow.encode(nodes, shadow.candidate_lanes()[..., None])
+            return elements.encode(nodes, elements.candidate_lanes()[..., None])
         if slot == Frame.CLOCK:
-            return shadow.encode(cast(candidate.slot(slot).load(first, F64), ref.dtype))
+            return elements.encode(cast(candidate.slot(slot).load(first, F64), ref.dtype))
         columns = range(first, first + ref.shape[-1])
         if slot != Frame.PARTICLES:
-            nodes = [shadow.stored(candidate.slot(slot), d, ref.dtype) for d in columns]
-            is_shared = ref.shape[:-1] != shadow.batch
-            return shadow.encode(nodes, 0 if is_shared else shadow.series_lanes()[..., None])
+            nodes = [elements.stored(candidate.slot(slot), d, ref.dtype) for d in columns]
+            is_shared = ref.shape[:-1] != elements.batch
+            return elements.encode(nodes, 0 if is_shared else elements.series_lanes()[..., None])
         nodes = [candidate.parent(d, real) for d in columns]
         if not ref.dtype.is_floating_point:
             remainders = [candidate.parent(rest[0] + d, real).to(I64) for d in columns]
             nodes = [node.to(I64) + lost for node, lost in zip(nodes, remainders, strict=True)]
         nodes = [cast(node, ref.dtype) for node in nodes]
-        return shadow.encode(nodes, shadow.candidate_lanes()[..., None])
+        return elements.encode(nodes, elements.candidate_lanes()[..., None])
 
     def _require(self, valid: Ref, *message: str) -> list[np.ndarray]:
         def note(node: Node) -> Node:
-            self._shadow.checks.append((node, (message[0], message[1]), None))
+            self._elements.checks.append((node, (message[0], message[1]), None))
             return node
 
-        self._shadow.map(note, Operand(self._shadow.codes(valid), torch.bool))
+        self._elements.map(note, Operand(self._elements.codes(valid), torch.bool))
         return []
 
     def _require_exact_integers(self) -> None:
@@ -197,20 +166,20 @@ class Lowered:
         )
         for value in itertools.chain(*self._entries):
             if value.type == I64:
-                self._shadow.checks.append(
+                self._elements.checks.append(
                     ((value <= 2**bits) & (value >= -(2**bits)), message, None)
                 )
 
     def _of_a_candidate(self, ref: Ref) -> list[Node]:
-        shadow, nodes = self._shadow, list[Node]()
-        lanes = shadow.candidate_lanes()[None]
+        elements, nodes = self._elements, list[Node]()
+        lanes = elements.candidate_lanes()[None]
 
         def note(node: Node) -> Node:
             nodes.append(node)
             return node
 
         lanes = lanes.reshape(lanes.shape + (1,) * (len(ref.shape) - lanes.ndim))
-        shadow.map(note, Operand(shadow.codes(ref), ref.dtype), lanes=lanes)
+        elements.map(note, Operand(elements.codes(ref), ref.dtype), lanes=lanes)
         return nodes
 
 
@@ -237,7 +206,7 @@ def _apply_elementwise(call: Call) -> np.ndarray:
         return node if node.type == BOOL == type_of(result.dtype) else cast(node, result.dtype)
 
     operands = [call.operand(given[i], torch.bool if i == condition else dtype) for i in places]
-    return call.shadow.map(function, *operands)
+    return call.elements.map(function, *operands)
 
 
 # In place, these still compute in their arguments' common type.

@@ -1,6 +1,6 @@
 """The operations that lead from a model's tensors, its *leaves*, to a step's constants.
 
-Played on other leaves of the same form, a tape gives the constants that a new trace would, with
+Played on other leaves of the same form, a recipe gives the constants that a new trace would, with
 none of the model's Python.
 """
 
@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsr._compiled.tracing._bytes import bytes_of
+from torchsr._compiled.record._bytes import bytes_of
 
 
 class Slot(int):
-    """Stands for a tensor, by its place in the list of all that a tape has."""
+    """Stands for a tensor, by its place in the list of all that a recipe has."""
 
 
 class Operation(NamedTuple):
@@ -40,8 +40,8 @@ class Played(NamedTuple):
     tensors: list[Tensor]
 
 
-class Tape(NamedTuple):
-    """Made by `Taping`. It holds none of the model's tensors.
+class Recipe(NamedTuple):
+    """Made by `RecipeWriter`. It holds none of the model's tensors.
 
     Attributes:
         fixed: for the slots after the leaves, the tensors that do not depend on those.
@@ -61,7 +61,7 @@ class Tape(NamedTuple):
     def play(self, leaves: Sequence[Tensor], with_gradients: bool = False) -> Played | None:
         """None if the step would go another way, or raise, with these leaves.
 
-        With gradients, each operation runs in the grad mode in which it was taped.
+        With gradients, each operation runs in the grad mode in which it was written down.
         """
         if with_gradients and not self.is_differentiable:
             return None

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch._C import _functorch
 
-from torchsr._compiled._higher_orders import SUMMARIES, SecondRun
 from torchsr._compiled._plan import Plan
+from torchsr._compiled.backward._higher_orders import SUMMARIES, SecondRun
 from torchsr._compiled.loop import _launch, _memory
 from torchsr._compiled.loop._memory import ADAPTIVE, SEQUENTIAL, Adjoint, Job
-from torchsr._compiled.tracing._adjoint import Wanted
+from torchsr._compiled.record._format import Wanted
 
 # By their names in a `Job`: the results that have a gradient, and the arguments that may get one.
 RESULTS = *SUMMARIES, "particles", "log_weights", "kept_particles", "kept_log_weights"

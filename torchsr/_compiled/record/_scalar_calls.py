@@ -1,4 +1,8 @@
-"""Slower ways to follow traced scalars, for a model that the plain recorder loses them in."""
+"""Follows `step.t` and traced scalars through the calls that would read them as Python numbers.
+
+The recorder does not see those calls. Watching for them is slow, so it is done only where a model
+needs it.
+"""
 
 import math
 import types
@@ -9,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchsr._compiled.tracing._clock import Clock, indexed
-from torchsr._compiled.tracing._recorder import Recorder
+from torchsr._compiled.record._clock import Clock, indexed
+from torchsr._compiled.record._recorder import Recorder
 from torchsr._core import _runtime
 
 
@@ -55,7 +59,7 @@ def with_following_math(model: Any) -> Any:
     return copy
 
 
-class Scalars(TorchFunctionMode):
+class ScalarCalls(TorchFunctionMode):
     """Catches the calls in which torch itself would read a traced value. It slows every call."""
 
     def __init__(self, recorder: Recorder) -> None:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
-from torchsr._compiled.tracing._unsupported import Unsupported
+from torchsr._compiled._unsupported import Unsupported
 
 # A node of torch's graph, and which of its operation's results is meant.
 Edge = tuple[Any, int]

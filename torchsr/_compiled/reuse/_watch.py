@@ -18,9 +18,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsr._compiled.tracing import _purity
-from torchsr._compiled.tracing._bytes import bytes_of
-from torchsr._compiled.tracing._purity import PLAIN, is_pure
+from torchsr._compiled.record._bytes import bytes_of
+from torchsr._compiled.reuse import _trusted_code
+from torchsr._compiled.reuse._trusted_code import PLAIN, is_pure
 
 _MOST_OBJECTS, _LONGEST_FINGERPRINT = 5000, 50_000
 _DICTS = (dict, collections.OrderedDict)
@@ -119,8 +119,8 @@ class Watch:
                     self._visit([*thing, *thing.values()])
             elif thing is _ABSENT:
                 marks.append("absent")
-            elif isinstance(thing, _purity.IMMUTABLE) and not isinstance(thing, enum.Enum):
-                marks += weakref.ref(kind), _purity.description(thing)
+            elif isinstance(thing, _trusted_code.IMMUTABLE) and not isinstance(thing, enum.Enum):
+                marks += weakref.ref(kind), _trusted_code.description(thing)
                 self._is_described &= marks[-1] is not None
             else:
                 seen[id(thing)] = len(seen), thing
@@ -142,7 +142,7 @@ class Watch:
             return self._parts_of_tensor(thing)
         if type(thing) is np.ndarray and not thing.dtype.hasobject:
             self._arrays.append((thing, thing.shape, data := thing.tobytes()))
-            self._marks += thing.dtype, thing.shape, thing.strides, _purity.digest(data)
+            self._marks += thing.dtype, thing.shape, thing.strides, _trusted_code.digest(data)
             return []
         if isinstance(thing, types.ModuleType):
             self._modules[thing] = set()
@@ -167,7 +167,7 @@ class Watch:
         self.leaves.append(tensor)
         self._forms.append(form := _form(tensor))
         self.contents.append(data := bytes_of(tensor))
-        values = None if tensor.is_floating_point() else _purity.digest(data)
+        values = None if tensor.is_floating_point() else _trusted_code.digest(data)
         self._marks += form, tensor.is_leaf, tensor.is_inference(), values
         return [vars(tensor)]
 
@@ -191,8 +191,8 @@ class Watch:
         if is_pure(function.__globals__.get("__name__")):
             self._marks.append(weakref.ref(function))
             return enclosed
-        names = _purity.names_in(function.__code__)
-        if names & _purity.REACHING:
+        names = _trusted_code.names_in(function.__code__)
+        if names & _trusted_code.REACHING:
             raise _Opaque
         self._read |= names
         self._marks += function.__code__, function.__name__
@@ -227,7 +227,7 @@ class Watch:
         elif isinstance(thing, list | set | tuple | frozenset):
             self._collections.append(thing)
             parts += thing
-        elif not _purity.is_all_in_its_dict(type(thing)):
+        elif not _trusted_code.is_all_in_its_dict(type(thing)):
             raise _Opaque
         if hasattr(thing, "__dict__"):
             self._objects.append(thing)
@@ -254,7 +254,7 @@ class Watch:
                     {"getattr", "vars", "__dict__"} & names or "__getattr__" in vars(module)
                 ):
                     raise _Opaque
-                if module.__name__.startswith(_purity.IMPURE):
+                if module.__name__.startswith(_trusted_code.IMPURE):
                     raise _Opaque
                 self._visit(self._named(vars(module), filter(vars(module).__contains__, names)))
 

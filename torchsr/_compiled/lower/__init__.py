@@ -1,0 +1,1 @@
+"""Turns a record into the scalar expressions of one candidate."""

@@ -1,0 +1,1 @@
+"""Runs one step on dummy particles, and notes its tensor operations."""

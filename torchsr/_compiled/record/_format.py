@@ -1,0 +1,90 @@
+"""What a record of one step consists of. It holds no values, so it is the key to a kernel."""
+
+from typing import Any, NamedTuple
+
+import torch
+
+from torchsr._compiled.record import _bytes
+
+# Where a source comes from, if from no slot of the frame.
+COTANGENT = -1
+
+
+class Ref(NamedTuple):
+    """A tensor in a record. `storage` numbers the traced ones, and `~storage` the constants."""
+
+    storage: int
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+    offset: Any
+    dtype: torch.dtype
+    values: bytes | None = None
+
+    @property
+    def extent(self) -> int:
+        """How many elements of the storage it reaches over."""
+        count = _bytes.extent(self.shape, self.strides)
+        return count and self.offset + count
+
+
+class Number(NamedTuple):
+    """A Python number in a record."""
+
+    position: int
+    kind: type
+
+
+class Entry(NamedTuple):
+    """One operation, with `Ref`s for its tensors. `op` is torch's, or None for one of our own."""
+
+    name: str
+    op: Any
+    args: tuple
+    kwargs: tuple[tuple[str, Any], ...]
+    results: tuple[Ref, ...]
+
+
+class Wanted(NamedTuple):
+    """How many coordinates of each of a step's data need a gradient: all, or 0."""
+
+    y: int
+    inputs: int
+    previous_y: int
+
+
+class Backward(NamedTuple):
+    """The part of a record that differentiates the step.
+
+    Attributes:
+        start: its first entry.
+        parents, data: the size and the gradient, if any, of each of the parents' entries, and of
+            each of the `Wanted`.
+        boundary: the number and the gradient of each constant that needs one.
+    """
+
+    start: int
+    parents: tuple[tuple[int, Ref | None], ...]
+    data: tuple[tuple[int, Ref | None], ...]
+    boundary: tuple[tuple[int, Ref], ...]
+
+
+class Record(NamedTuple):
+    """All that decides a kernel's code.
+
+    Attributes:
+        particles, batch: the dummies' axes.
+        state, increment: the step's results, `[1, particles, *batch, ...]`.
+        strict: whether the kernel reports which check failed.
+        sizes: how many bytes the Python numbers take, and each constant.
+        backward: None unless the step is differentiated.
+    """
+
+    dtype: torch.dtype
+    particles: int
+    batch: tuple[int, ...]
+    entries: tuple[Entry, ...]
+    state: tuple[Ref, ...]
+    increment: Ref
+    strict: bool
+    sizes: tuple[int, ...]
+    backward: Backward | None

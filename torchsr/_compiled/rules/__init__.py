@@ -1,0 +1,1 @@
+"""What each of torch's operations does to scalars, with a file for each family."""

@@ -1,1 +1,0 @@
-"""Records what one step does to tensors, and turns that into scalar expressions."""

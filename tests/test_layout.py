@@ -11,6 +11,7 @@ ROOT = Path(torchsr.__file__).parent
 # From the bottom up. The folders of one level know nothing of each other.
 LEVELS = [
     ["_core"],
+    ["_survivors"],
     ["_scoring"],
     ["resampling"],
     ["_step"],

@@ -15,8 +15,9 @@ from torch.utils._pytree import tree_leaves
 
 import torchsr
 from torchsr import AuxiliaryParticleFilter, ParticleFilter
-from torchsr._core import _survivors, _weights
+from torchsr._core import _weights
 from torchsr._eager import _attempts
+from torchsr._survivors import _second_pass
 from torchsr.proposals import GaussianProposal, LinearizedProposal
 from torchsr.resampling import _children
 
@@ -173,7 +174,7 @@ def outcome(pf, first_state=False, seed=0):
 
 @pytest.fixture(autouse=True)
 def however_small(monkeypatch):
-    monkeypatch.setattr(_survivors, "_FEW", 0)
+    monkeypatch.setattr(_second_pass, "_FEW", 0)
     # Draws are taken back only where no other thread can have made them, and tests leave some.
     monkeypatch.setattr("threading.active_count", lambda: 1)
 
@@ -314,7 +315,7 @@ def test_an_accelerator_checks_at_the_end_and_runs_again(compare, monkeypatch, s
     def deferred(survivors, verdict):
         survivors._findings.verdicts.append(verdict)
 
-    monkeypatch.setattr(_survivors.Survivors, "_require", deferred)
+    monkeypatch.setattr(_second_pass.Survivors, "_require", deferred)
     pf = ParticleFilter(Model(**NOT_REPLAYED["mixes particles"]), 7, LAYERS["cyclic"])
     assert compare(pf, seed=seed) == 0
 

@@ -17,7 +17,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchsr._core import _checks, _derivatives, _tape
+from torchsr._core import _checks, _derivatives
 from torchsr._core._modes import DrawMode
 
 Position = tuple[bytes, ...]
@@ -31,9 +31,11 @@ _borrowing = threading.RLock()
 class _Thread(threading.local):
     generators: dict[str, torch.Generator] | None = None
     redirected_to: dict[str, torch.Generator] | None = None
+    # Notes this thread's draws, while some of them may have to be made again.
+    log: Any = None
 
 
-_thread = _Thread()
+thread = _Thread()
 
 
 def uniform(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -56,8 +58,8 @@ def permutation(size: int, device: torch.device) -> Tensor:
 def _draw(factory: Any, size: Any, **placement: Any) -> Tensor:
     if torch.compiler.is_compiling():
         return factory(size, **placement)
-    if _thread.generators:
-        placement["generator"] = _thread.generators.get(placement["device"].type)
+    if thread.generators:
+        placement["generator"] = thread.generators.get(placement["device"].type)
     if not _derivatives.transformed():
         return factory(size, **placement)
     with _derivatives.constant_noise():
@@ -67,15 +69,15 @@ def _draw(factory: Any, size: Any, **placement: Any) -> Tensor:
 def redirected() -> AbstractContextManager:
     """Within this, torch's random functions draw from the current seeded stream, if any.
 
-    A tape that overhears gets their draws.
+    If the thread's draws are being logged, and the log overhears, it gets theirs too.
     """
     if torch.compiler.is_compiling():
         return contextlib.nullcontext()
     seeded: AbstractContextManager = contextlib.nullcontext()
-    if _thread.generators and _thread.generators is not _thread.redirected_to:
-        seeded = _Redirection(_thread.generators)
-    if (tape := _tape.current()) and tape.overhears:
-        seeded = _both(seeded, tape.listening())
+    if thread.generators and thread.generators is not thread.redirected_to:
+        seeded = _Redirection(thread.generators)
+    if (log := thread.log) and log.overhears:
+        seeded = _both(seeded, log.listening())
     return _both(_derivatives.shared_noise(), seeded) if _derivatives.forward_mode() else seeded
 
 
@@ -87,14 +89,14 @@ def _both(outer: AbstractContextManager, inner: AbstractContextManager) -> Itera
 
 class _Redirection(DrawMode):
     def __init__(self, generators: dict[str, torch.Generator]) -> None:
-        self._generators, self._outer = generators, _thread.redirected_to
+        self._generators, self._outer = generators, thread.redirected_to
 
     def __enter__(self) -> Self:
-        _thread.redirected_to = self._generators
+        thread.redirected_to = self._generators
         return super().__enter__()
 
     def __exit__(self, *exception: object) -> None:
-        _thread.redirected_to = self._outer
+        thread.redirected_to = self._outer
         super().__exit__(*exception)
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -107,7 +109,7 @@ class _Redirection(DrawMode):
         device = kwargs.get("device") or next(tensors, _CPU)
         if overload := _taking_a_generator(op):
             return overload(*args, **{**kwargs, "generator": self._generators.get(device.type)})
-        if not _tape.is_random(op, args, kwargs):
+        if not is_random(op, args, kwargs):
             return op(*args, **kwargs)
         # Inference mode shows whole layers, whose parts may well take a generator.
         if op.has_kernel_for_dispatch_key(_COMPOSITE):
@@ -123,6 +125,18 @@ class _Redirection(DrawMode):
             result, reached = op(*args, **kwargs), position(device)
         _move_to(reached, device)
         return result
+
+
+def is_random(op: Any, args: Any, kwargs: Any) -> bool:
+    """Attention and recurrent layers are tagged as random even when their dropout is off."""
+    if torch.Tag.nondeterministic_seeded not in op.tags:
+        return False
+    for place, argument in enumerate(op._schema.arguments):
+        if argument.name in ("dropout_p", "dropout", "train"):
+            given = args[place] if place < len(args) else kwargs.get(argument.name)
+            if (argument.default_value if given is None else given) == 0:
+                return False
+    return True
 
 
 @functools.cache
@@ -141,8 +155,8 @@ def _devices(device: torch.device) -> list[torch.device]:
 
 def _generator(device: torch.device) -> torch.Generator | None:
     """None stands for an accelerator's global generator, which only its module can reach."""
-    if _thread.generators and device.type in _thread.generators:
-        return _thread.generators[device.type]
+    if thread.generators and device.type in thread.generators:
+        return thread.generators[device.type]
     return torch.default_generator if device.type == "cpu" else None
 
 
@@ -153,7 +167,7 @@ def _as_bytes(state: Tensor) -> bytes:
 
 def position(device: torch.device) -> Position:
     """Where this thread's draws have got to. Reading it does not wait for the device."""
-    if device == _CPU and not _thread.generators:  # Asked twice at every step.
+    if device == _CPU and not thread.generators:  # Asked twice at every step.
         return (_as_bytes(torch.default_generator.get_state()),)
     return tuple(
         _as_bytes(
@@ -176,7 +190,7 @@ def _move_to(target: Position, device: torch.device) -> None:
 
 def take_back(target: Position, device: torch.device, borrow: bool = False) -> None:
     """Undo the draws since `target`; if some may have been another thread's, only with `borrow`."""
-    if borrow or _thread.generators or threading.active_count() == 1:
+    if borrow or thread.generators or threading.active_count() == 1:
         _move_to(target, device)
 
 
@@ -186,15 +200,15 @@ def replaying(start: Position, device: torch.device, borrow: bool = False) -> It
 
     With `borrow`, the global generators serve even if other threads may use them meanwhile.
     """
-    outer = _thread.generators
+    outer = thread.generators
     with contextlib.ExitStack() as cleanup:
-        cleanup.callback(setattr, _thread, "generators", outer)
+        cleanup.callback(setattr, thread, "generators", outer)
         if borrow or threading.active_count() == 1:
             cleanup.enter_context(_borrowing)
-            _thread.generators = None
+            thread.generators = None
             cleanup.callback(_move_to, position(device), device)
         else:
-            _thread.generators = {each.type: torch.Generator(each) for each in _devices(device)}
+            thread.generators = {each.type: torch.Generator(each) for each in _devices(device)}
         _move_to(start, device)
         yield
 

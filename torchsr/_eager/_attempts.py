@@ -9,11 +9,11 @@ from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from torchsr._core import _derivatives, _seeds
-from torchsr._core._survivors import Findings, Survivors
 from torchsr._eager._ledger import Advanced
 from torchsr._step._generators import Bookmark
 from torchsr._step._propagation import Propagation
 from torchsr._step._task import Task
+from torchsr._survivors._second_pass import Findings, Survivors
 from torchsr.resampling import Resampler
 
 Offer = Callable[[], Survivors]

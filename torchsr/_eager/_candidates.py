@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchsr._core import _derivatives, _states
 from torchsr._core._states import Layout
-from torchsr._core._survivors import Survivors
 from torchsr._core._weights import rows_per_piece
 from torchsr._step._propagation import Propagation
+from torchsr._survivors._second_pass import Survivors
 
 
 class Candidates:

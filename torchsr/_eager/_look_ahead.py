@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsr._core import _checks, _states, _survivors
+from torchsr._core import _checks, _states
 from torchsr._core._states import State
 from torchsr._core._weights import normalize
 from torchsr._eager._candidates import Candidates
@@ -17,6 +17,7 @@ from torchsr._step._context import Step
 from torchsr._step._inspection import Inspector, Scrutiny
 from torchsr._step._laws import call
 from torchsr._step._propagation import Propagation
+from torchsr._survivors import _second_pass
 from torchsr.resampling import Resampled, Resampler
 
 LookAhead = Callable[[Any, Tensor, Step], Tensor]
@@ -53,7 +54,7 @@ def update(
         candidates, log_increments = propagate(parents[..., :-1].to(particles.dtype), copies)
         return candidates, log_increments - parents[..., -1].to(tilt.dtype)
 
-    _survivors.pass_on(propagate, untilted)
+    _second_pass.pass_on(propagate, untilted)
     take_step = layer._parents_first if isinstance(layer, Resampler) else layer
     out = take_step(tagged, tilted.log, untilted)
     return out._replace(log_likelihood=out.log_likelihood + tilted.log_total)

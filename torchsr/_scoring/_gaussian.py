@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
-from torchsr._core import _derivatives, _runtime, _seeds, _tape
+from torchsr._core import _derivatives, _runtime, _seeds
 from torchsr._scoring import _kinds
 from torchsr._scoring._angles import AngleNormal
+from torchsr._survivors import _noise_log
 
 _HALF_LOG_TAU = 0.5 * math.log(math.tau)
 
@@ -104,7 +105,9 @@ def draw(law: Normal | MultivariateNormal, shape: tuple[int, ...]) -> tuple[Tens
     """Reparameterised draws of `shape`, and the standard normal noise behind them."""
     loc, by_coordinate = law.loc, (shape[-1], *shape[:-1])
     make = functools.partial(_seeds.normal, by_coordinate, loc.dtype, loc.device)
-    noise = tape.draw("Gaussian", by_coordinate, make, 1) if (tape := _tape.current()) else make()
+    noise = (
+        log.draw("Gaussian", by_coordinate, make, 1) if (log := _noise_log.current()) else make()
+    )
     standard = noise.movedim(0, -1)
     if isinstance(law, Normal):
         spread = standard * law.scale

@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, MixtureSameFamily
 
-from torchsr._core import _checks, _derivatives, _seeds, _tape
+from torchsr._core import _checks, _derivatives, _seeds
 from torchsr._scoring import _counts, _kinds
+from torchsr._survivors import _noise_log
 
 # Their `rsample` has a hand-written gradient, which a second derivative would take for a constant.
 _ONCE_DIFFERENTIABLE = (
@@ -33,11 +34,11 @@ def draw(law: Distribution, shape: tuple[int, ...]) -> tuple[Tensor, Callable[[T
 
     That function also arranges their log-densities.
     """
-    tape = _tape.current()
-    if tape and _is_weighed(law):
+    log = _noise_log.current()
+    if log and _is_weighed(law):
         # No derivative passes through such draws, so they are their own noise.
-        tape.is_weighed = True
-        return tape.draw("value", shape, lambda: _arranged(law, shape)).clone(), lambda same: same
+        log.is_weighed = True
+        return log.draw("value", shape, lambda: _arranged(law, shape)).clone(), lambda same: same
     batch = shape[: len(shape) - len(law.event_shape)]
     if isinstance(law, MixtureSameFamily) and (
         law.mixture_distribution.batch_shape != law.batch_shape
@@ -64,7 +65,7 @@ def draw(law: Distribution, shape: tuple[int, ...]) -> tuple[Tensor, Callable[[T
         def back(tensor: Tensor) -> Tensor:
             return swapped(tensor[(slice(None),) * split + (None,) * len(inner)])
 
-        with _noted(tape, (*extra, *own), forth, back) if tape else contextlib.nullcontext():
+        with _noted(log, (*extra, *own), forth, back) if log else contextlib.nullcontext():
             values = _repeatedly(law, sample, extra, (*own, *law.event_shape))
     if _is_weighed(law) and _derivatives.carried_by(values):
         values = values.detach()
@@ -77,12 +78,12 @@ def draw(law: Distribution, shape: tuple[int, ...]) -> tuple[Tensor, Callable[[T
 
 
 @contextlib.contextmanager
-def _noted(tape: _tape.Tape, *arrangement: Any) -> Iterator[None]:
+def _noted(log: _noise_log.NoiseLog, *arrangement: Any) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
-        if tape.replayed is not None:  # Torch draws all the same, which must leave no trace.
-            stack.enter_context(_seeds.replaying(_seeds.position(tape.device), tape.device))
+        if log.replayed is not None:  # Torch draws all the same, which must leave no trace.
+            stack.enter_context(_seeds.replaying(_seeds.position(log.device), log.device))
             stack.enter_context(_seeds.redirected())
-        stack.enter_context(tape.listening(_tape.Arrangement(*arrangement)))
+        stack.enter_context(log.listening(_noise_log.Arrangement(*arrangement)))
         yield
 
 
@@ -110,7 +111,7 @@ def _batch_of_a_draw(law: Any, sample: Callable[..., Tensor], shape: Sequence[in
     if law.batch_shape or _kinds.exact(law):
         return law.batch_shape
     # A hand-written law may follow the particles without saying so.
-    with _tape.paused():
+    with _noise_log.paused():
         drawn = sample(*_no_shape(sample)).shape
     if not _checks.broadcasts_to(drawn, shape):
         raise _misshapen(law, drawn, shape)

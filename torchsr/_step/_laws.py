@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsr._core import _runtime, _seeds, _states, _tape
+from torchsr._core import _runtime, _seeds, _states
 from torchsr._core._errors import ModelFault
 from torchsr._core._states import State
 from torchsr._step import _shapes, _simulators
@@ -19,6 +19,7 @@ from torchsr._step._inspection import Inspector, Scrutiny
 from torchsr._step._prior import Prior, checked, has_integers
 from torchsr._step._simulators import DirectDraws, NeedsCopies, Sampler
 from torchsr._step._singular import SingularCovariances
+from torchsr._survivors import _noise_log
 
 
 def call(method: str, t: int, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -124,8 +125,8 @@ class Laws:
         self, method: str, x: State, step: Step, sampler: Sampler, start: _seeds.Position | None
     ) -> Any:
         """What the method returns. From `start`, it may be asked again with the same draws."""
-        if tape := _tape.current():
-            tape.rewind()  # A propagation starts here, and any earlier call was a trial.
+        if log := _noise_log.current():
+            log.rewind()  # A propagation starts here, and any earlier call was a trial.
         try:
             if method == "transition":
                 # A copy, since simulators like to update the state in place.
@@ -177,7 +178,7 @@ class Laws:
             start = _seeds.position(self.device)
             with (
                 torch.no_grad(),
-                _tape.paused(),
+                _noise_log.paused(),
                 _seeds.replaying(start, self.device),
                 DirectDraws(sampler) as seen,
             ):
@@ -187,8 +188,8 @@ class Laws:
 
     def _each_alone(self, method: str, x: State, step: Step) -> Prior:
         """Map the method over the candidates, so that even `torch.randn(2)` differs among them."""
-        if _tape.current():
-            raise _tape.Unreplayable
+        if _noise_log.current():
+            raise _noise_log.Unreplayable
         leading = _states.first(x).shape[:-1]
         count, alone = math.prod(leading), (1, *leading[len(leading) - self.batch_axes :])
         found: list[Prior] = []

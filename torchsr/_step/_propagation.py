@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchsr._core import _states, _tape
+from torchsr._core import _states
 from torchsr._core._data import Gaps
 from torchsr._core._states import UNNAMED, State
 from torchsr._core._weights import score_term
@@ -19,6 +19,7 @@ from torchsr._step._context import Proposal, Step
 from torchsr._step._inspection import Inspector, Scrutiny
 from torchsr._step._laws import Laws, Prior, call
 from torchsr._step._noise import Steered
+from torchsr._survivors import _noise_log
 from torchsr.resampling._transport import TransportResampler, refuse_to_blend
 
 
@@ -94,11 +95,11 @@ class Propagation:
                 return {}
             raise _no_density(prior.method, next(iter(prior.parts)), t)
         arguments = _states.from_entries(dict(prior.parts)), prior.x, self.y_without_empty_series()
-        if tape := _tape.current():
-            tape.by_parent = not prior.simulated
+        if log := _noise_log.current():
+            log.by_parent = not prior.simulated
         proposals = _states.entries(call("proposal", t, self.proposal, *arguments, self.step))
-        if tape:
-            tape.by_parent = False
+        if log:
+            log.by_parent = False
         if not proposals.keys() <= prior.parts.keys():
             raise ValueError(
                 f"`proposal` returned {_shapes.described(list(proposals))} at step {t}, but the "

@@ -10,8 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchsr._core import _survivors
 from torchsr._core._weights import count_distinct, exp, normalize, own_indices, take
+from torchsr._survivors import _second_pass
 from torchsr.resampling import _effort
 from torchsr.resampling._base import Counted, Propagate, Resampled, Resampler
 from torchsr.resampling._children import Children
@@ -68,8 +68,8 @@ class AdaptiveStep:
             _effort.worthwhile(spread, most - math.ceil(draws / size))
             for spread, draws in zip(spreads, spent, strict=True)
         ]
-        if _survivors.are_outnumbered(max(goals) * size, self._log_weights.shape):
-            self._children.survivors = _survivors.offered_by(self._propagate)
+        if _second_pass.are_outnumbered(max(goals) * size, self._log_weights.shape):
+            self._children.survivors = _second_pass.offered_by(self._propagate)
         self._children.draw(goals, measure=False)
         self._children.redo()
         return self._outcome(spent, temper=False)

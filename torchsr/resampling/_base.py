@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchsr._core import _checks, _derivatives, _survivors
+from torchsr._core import _checks, _derivatives
 from torchsr._core._weights import (
     Weights,
     effective_size,
@@ -18,6 +18,7 @@ from torchsr._core._weights import (
     score_term,
     take,
 )
+from torchsr._survivors import _second_pass
 from torchsr.resampling._indices import draw_systematic
 
 Propagate = Callable[[Tensor, int], tuple[Tensor, Tensor]]
@@ -101,7 +102,7 @@ class Resampler(nn.Module):
             _check_propagated(candidates, log_increments, (copies, *parents.shape[:-1]))
             return candidates, log_increments
 
-        _survivors.pass_on(propagate, checked)
+        _second_pass.pass_on(propagate, checked)
         return self._step(particles, renormalize(log_weights), checked)
 
     def extra_repr(self) -> str:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsr._core import _survivors
-from torchsr._core._survivors import Survivors
 from torchsr._core._weights import exp, own_indices, take
+from torchsr._survivors import _second_pass
+from torchsr._survivors._second_pass import Survivors
 from torchsr.resampling import _effort
 from torchsr.resampling._base import Propagate
 from torchsr.resampling._selection import draw_from_rows
@@ -107,7 +107,7 @@ class Children:
         begin, most, fewest = 0, max(more), min(more)
         while begin < most:
             count = min(at_once or self._fitting(), most - begin)
-            with _survivors.sketching(self.survivors, self._parents, self._log_weights) as given:
+            with _second_pass.sketching(self.survivors, self._parents, self._log_weights) as given:
                 candidates, log_increments = self._propagate(given[0], count)
             log_weights = given[1] + log_increments
             if begin + count > fewest:

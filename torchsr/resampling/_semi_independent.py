@@ -5,8 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsr._core import _checks, _survivors
+from torchsr._core import _checks
 from torchsr._core._weights import count_distinct, normalize, renormalize, take
+from torchsr._survivors import _second_pass
 from torchsr.resampling._adaptive import AdaptiveStep
 from torchsr.resampling._base import (
     Propagate,
@@ -91,7 +92,7 @@ class SemiIndependentResampler(Resampler):
     def _needs_only_survivors(self, shape: tuple[int, ...]) -> bool:
         if not (self.reweight and self.gradient == "score"):
             return False
-        return self._adapts or _survivors.are_outnumbered(self._num_candidates(shape[0]), shape)
+        return self._adapts or _second_pass.are_outnumbered(self._num_candidates(shape[0]), shape)
 
     def _parents_first(
         self, particles: Tensor, log_weights: Tensor, propagate: Propagate
@@ -149,8 +150,8 @@ class SemiIndependentResampler(Resampler):
         # With no redraws, or all, the schedules coincide, and cyclic is the cheapest.
         kind = SCHEDULES[self.schedule] if 0 < k < size else Cyclic
         schedule = kind(size, k, parents.device)
-        survivors = _survivors.offered_by(propagate)
-        with _survivors.sketching(survivors, parents, log_weights) as given:
+        survivors = _second_pass.offered_by(propagate)
+        with _second_pass.sketching(survivors, parents, log_weights) as given:
             candidates, candidate_weights = schedule.propagate(*given, propagate)
         chosen, log_totals = schedule.select(candidate_weights)
         particles, ancestors = take(candidates, chosen), schedule.parent_of(chosen)

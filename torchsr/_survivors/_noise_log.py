@@ -6,7 +6,6 @@ and their shapes tell which numbers belong to which candidate.
 
 import contextlib
 import math
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Self
@@ -14,6 +13,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchsr._core import _seeds
 from torchsr._core._modes import DrawMode
 
 # What these return is all that they leave behind, and all that their derivatives need.
@@ -49,15 +49,8 @@ class Arrangement(NamedTuple):
     back: Callable[[Tensor], Tensor]
 
 
-class _Thread(threading.local):
-    tape: "Tape | None" = None
-
-
-_thread = _Thread()
-
-
-def current() -> "Tape | None":
-    return None if torch.compiler.is_compiling() else _thread.tape
+def current() -> "NoiseLog | None":
+    return None if torch.compiler.is_compiling() else _seeds.thread.log
 
 
 def paused() -> AbstractContextManager:
@@ -67,14 +60,14 @@ def paused() -> AbstractContextManager:
 
 @contextlib.contextmanager
 def _paused() -> Iterator[None]:
-    tape, _thread.tape = _thread.tape, None
+    log, _seeds.thread.log = _seeds.thread.log, None
     try:
         yield
     finally:
-        _thread.tape = tape
+        _seeds.thread.log = log
 
 
-class Tape:
+class NoiseLog:
     """The draws behind `copies` candidates from each of `parents` `[M, *batch, Dx]`.
 
     Args:
@@ -99,11 +92,11 @@ class Tape:
         self._arrangement: Arrangement | None = None
 
     def __enter__(self) -> Self:
-        self._outer, _thread.tape = _thread.tape, self
+        self._outer, _seeds.thread.log = _seeds.thread.log, self
         return self
 
     def __exit__(self, *exception: object) -> None:
-        _thread.tape = self._outer
+        _seeds.thread.log = self._outer
 
     def rewind(self) -> None:
         self.noises = []
@@ -168,24 +161,12 @@ class Tape:
 class _Listener(DrawMode):
     """Lies below autograd, so that derivatives are taken at the values that it leaves."""
 
-    def __init__(self, tape: Tape) -> None:
-        self._tape = tape
+    def __init__(self, log: NoiseLog) -> None:
+        self._tape = log
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = op(*args, **(kwargs or {}))
-        if is_random(op, args, kwargs or {}) and _thread.tape is self._tape:
+        if _seeds.is_random(op, args, kwargs or {}) and _seeds.thread.log is self._tape:
             for values in result if isinstance(result, tuple) else [result]:
                 self._tape.overheard(op.overloadpacket.__name__.strip("_"), values)
         return result
-
-
-def is_random(op: Any, args: Any, kwargs: Any) -> bool:
-    """Attention and recurrent layers are tagged as random even when their dropout is off."""
-    if torch.Tag.nondeterministic_seeded not in op.tags:
-        return False
-    for place, argument in enumerate(op._schema.arguments):
-        if argument.name in ("dropout_p", "dropout", "train"):
-            given = args[place] if place < len(args) else kwargs.get(argument.name)
-            if (argument.default_value if given is None else given) == 0:
-                return False
-    return True

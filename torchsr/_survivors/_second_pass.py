@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from torchsr._core import _derivatives, _seeds, _values
-from torchsr._core._tape import Noise, Tape, Unreplayable
 from torchsr._core._weights import take
+from torchsr._survivors._noise_log import Noise, NoiseLog, Unreplayable
 
 _Propagate = Callable[[Tensor, int], tuple[Tensor, Tensor]]
 
@@ -54,7 +54,7 @@ class Survivors:
         self.is_replaying = self._is_sketching = False
         # Whether there is anything to differentiate; None until the first candidates tell.
         self._is_needed: bool | None = None
-        self._pieces: list[Tape] = []
+        self._pieces: list[NoiseLog] = []
         self._kept: list[Noise] | None = None
 
     @contextlib.contextmanager
@@ -74,14 +74,14 @@ class Survivors:
         """`propagate(parents, copies)`, for one of the runs of parents that make up a call."""
         if not self._is_sketching:
             return propagate(parents, copies)
-        with Tape(parents, copies, self._overhears) as tape:
+        with NoiseLog(parents, copies, self._overhears) as log:
             x, log_increments = propagate(parents, copies)
-        self._findings.has_overheard |= tape.has_overheard
-        is_needed = x.requires_grad or log_increments.requires_grad or tape.is_weighed
+        self._findings.has_overheard |= log.has_overheard
+        is_needed = x.requires_grad or log_increments.requires_grad or log.is_weighed
         if self._is_needed is None:
             self._is_needed = is_needed
-        if self._is_needed and tape.is_complete:
-            self._pieces.append(tape)
+        if self._is_needed and log.is_complete:
+            self._pieces.append(log)
         elif self._is_needed or is_needed:
             raise Unreplayable
         return x.detach(), log_increments.detach()
@@ -94,7 +94,7 @@ class Survivors:
         """
         if not self._is_needed:
             return
-        pieces, self._pieces = [tape.noises for tape in self._pieces], []
+        pieces, self._pieces = [log.noises for log in self._pieces], []
         _require_alike(pieces if self._kept is None else [self._kept, *pieces])
         kept = [_chosen(parts, chosen) for parts in zip(*pieces, strict=True)]
         if self._kept is not None and replaces is not None:
@@ -119,11 +119,11 @@ class Survivors:
         start, self.is_replaying = _seeds.position(device), True
         # Torch's functions draw before they are overwritten, which must leave no trace.
         aside = _seeds.replaying(start, device) if self._overhears else contextlib.nullcontext()
-        with aside, Tape(origins, 1, self._overhears, self._kept) as tape:
+        with aside, NoiseLog(origins, 1, self._overhears, self._kept) as log:
             x, log_increments = propagate(origins, 1)
         self.is_replaying = False
         drew_anew = not self._overhears and _seeds.position(device) != start
-        if drew_anew or not tape.is_complete or len(tape.noises) != len(self._kept):
+        if drew_anew or not log.is_complete or len(log.noises) != len(self._kept):
             raise Unreplayable
         x, again = x.squeeze(0), self._log_weights.gather(0, slots) + log_increments.squeeze(0)
         # A sharp density magnifies the rounding of a state, so the weights get more room.
@@ -170,13 +170,13 @@ def _unseen_by_hooks() -> AbstractContextManager:
     return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
 
 
-def _require_alike(tapes: Sequence[list[Noise]]) -> None:
-    """One call must serve survivors of all `tapes`, so none may have a draw for all its own."""
-    if len(tapes) == 1:
+def _require_alike(logs: Sequence[list[Noise]]) -> None:
+    """One call must serve survivors of all `logs`, so none may have a draw for all its own."""
+    if len(logs) == 1:
         return
-    if any(noise.shared for tape in tapes for noise in tape):
+    if any(noise.shared for log in logs for noise in log):
         raise Unreplayable
-    forms = {tuple((n.source, n.values.shape[::4], n.values.dtype) for n in tape) for tape in tapes}
+    forms = {tuple((n.source, n.values.shape[::4], n.values.dtype) for n in log) for log in logs}
     if len(forms) > 1:
         raise Unreplayable
 

@@ -1,6 +1,7 @@
-"""The private folders import only from those below them."""
+"""Which parts of the source may use which."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -33,3 +34,9 @@ def test_a_folder_imports_only_from_below(level, folder):
     assert paths and not {
         (p.name, name) for p in paths for name in imported(p) if name not in allowed
     }
+
+
+def test_one_file_alone_uses_the_private_parts_of_torch():
+    private = re.compile(r"\btorch(\.\w+)*\._[a-zA-Z]|from torch(\.\w+)* import _")
+    users = {p.name for p in ROOT.rglob("*.py") if private.search(p.read_text(encoding="utf-8"))}
+    assert users == {"_torch_internals.py"}

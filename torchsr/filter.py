@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsr._core import _checks, _data, _derivatives, _runtime, _seeds, _states
+from torchsr._core import _checks, _data, _derivatives, _runtime, _seeds, _states, _torch_internals
 from torchsr._eager import _checkpoint, _look_ahead
 from torchsr._eager import _engine as _eager
 from torchsr._step import _faults
@@ -98,7 +98,7 @@ class ParticleFilter(nn.Module):
             expect: a function from particles `[N, *batch, Dx]` to `[N, *batch, ...]`, whose
                 weighted mean at each step becomes `result.expectation`.
         """
-        if _derivatives.transformed():
+        if _torch_internals.transformed():
             _derivatives.refuse_to_map(self, y, inputs, state)
         dtype, device = _runtime.placement(self)
         y = _data.observations(y, dtype, device)

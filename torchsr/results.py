@@ -7,10 +7,10 @@ from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree
 
 from torchsr._core import _states, _weights
 from torchsr._core._states import Layout
+from torchsr._core._torch_internals import pytree
 
 __all__ = ["FilterResult", "FilterState", "Forecast", "History"]
 
@@ -22,7 +22,7 @@ class _Record:
 
     def detach(self) -> Self:
         """The same values, cut from the autograd graph."""
-        return _pytree.tree_map(Tensor.detach, self)
+        return pytree.tree_map(Tensor.detach, self)
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """As `Tensor.to`, except that integer tensors keep their dtype."""
@@ -32,11 +32,11 @@ class _Record:
                 return tensor.to(*args, **kwargs)
             return tensor.to(tensor.new_empty(0).float().to(*args, **kwargs).device)
 
-        return _pytree.tree_map(move, self)
+        return pytree.tree_map(move, self)
 
     def __getstate__(self) -> dict[str, Any]:
         # A view would drag all of its storage into the file.
-        return {"format": _FORMAT, **vars(_pytree.tree_map(_compact, self))}
+        return {"format": _FORMAT, **vars(pytree.tree_map(_compact, self))}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         # Format 2 only added fields, and a record without them reads their defaults.
@@ -68,7 +68,7 @@ def _registered(cls: type[_R]) -> type[_R]:
         names, plain = context
         return cls(**dict(zip(names, values, strict=True)), **dict(plain))
 
-    _pytree.register_pytree_node(cls, flatten, unflatten)
+    pytree.register_pytree_node(cls, flatten, unflatten)
     torch.serialization.add_safe_globals([cls])
     return cls
 

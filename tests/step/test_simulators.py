@@ -95,7 +95,7 @@ def test_each_candidate_has_its_own_draws(way, resampler):
     counted = [len(particles.unique()) for particles in result.history.particles.unbind(-2)]
     # The classical layers report the parents that they kept, and then move each copy anew.
     selects_last = isinstance(resampler, SR | torchsr.IndependentResampler | torchsr.ResampleMove)
-    selects_last &= not getattr(resampler, "_adapts", False)
+    selects_last &= not getattr(resampler, "_draws_in_rounds", False)
     assert counted == (result.distinct.sum(0).tolist() if selects_last else [8 * 3] * 3)
 
 

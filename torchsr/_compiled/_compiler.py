@@ -5,15 +5,15 @@ from collections.abc import Callable
 from typing import Any
 
 from torchsr._compiled._engine import CompiledEngine, Postponed
-from torchsr._compiled._plan import Memory
 from torchsr._compiled._unsupported import Unsupported
-from torchsr._core import _derivatives
+from torchsr._compiled.reuse._kept import KeptPrograms
+from torchsr._core import _torch_internals
 from torchsr._step._task import Outcome, Task
 
 
 class Compiler:
     def __init__(self, strict: bool) -> None:
-        self._strict, self._has_warned, self._memory = strict, False, Memory()
+        self._strict, self._has_warned, self._kept = strict, False, KeptPrograms()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy traces its own model, and machine code stays with its process.
@@ -25,8 +25,8 @@ class Compiler:
         """`run` takes the task through an engine, or through the eager one if given None."""
         engine = failure = None
         try:
-            if not (_derivatives.forward_mode() or _derivatives.transformed()):
-                engine = CompiledEngine(task, self._memory, postponed)
+            if not (_torch_internals.forward_mode() or _torch_internals.transformed()):
+                engine = CompiledEngine(task, self._kept, postponed)
         except Unsupported as reason:
             self.decline(str(reason))
         except Exception as error:

@@ -9,14 +9,15 @@ import numpy as np
 import torch
 
 from torchsr import resampling
-from torchsr._compiled._plan import Memory, Programs
-from torchsr._compiled._run import Run
+from torchsr._compiled._plan import Programs
+from torchsr._compiled._run import Layer, Run
 from torchsr._compiled._unsupported import NeedsGradients, Unsupported
 from torchsr._compiled.backward._gradients import Gradients
 from torchsr._compiled.backward._higher_orders import SecondRun
-from torchsr._compiled.code._kernel import NO_FAULT
+from torchsr._compiled.code._kernel import NO_FAULT, read_fault
 from torchsr._compiled.loop import _memory
 from torchsr._compiled.record._format import Wanted
+from torchsr._compiled.reuse._kept import KeptPrograms
 from torchsr._core import _seeds, _states
 from torchsr._step._inspection import fault
 from torchsr._step._task import Outcome, Task
@@ -28,7 +29,12 @@ _CLASSICAL: dict[type, int] = {
     resampling.ResidualResampler: _memory.RESIDUAL,
 }
 _SEMI_INDEPENDENT = (resampling.SemiIndependentResampler, resampling.IndependentResampler)
-_SCHEDULES = {"sequential": _memory.SEQUENTIAL, "parallel": _memory.PARALLEL}
+_SCHEDULES = {
+    "sequential": _memory.SEQUENTIAL,
+    "parallel": _memory.PARALLEL,
+    "cyclic": _memory.CYCLIC,
+    "disjoint": _memory.ADAPTIVE,
+}
 
 Postponed = Callable[[Task], Callable[[], Outcome]]
 """Gives a function that runs the task eagerly, on the modules as they are now."""
@@ -37,24 +43,20 @@ Postponed = Callable[[Task], Callable[[], Outcome]]
 _planning = threading.RLock()
 
 
-def _layer(resampler: Any, size: int) -> tuple[int, int, float, bool]:
-    """The scheme, k, the threshold and `reweight`. A subclass may do anything, so is not known."""
+def _layer(resampler: Any, size: int) -> Layer:
+    """A subclass may do anything, so only the exact types are known."""
     kind = type(resampler)
     if kind not in _CLASSICAL and kind not in _SEMI_INDEPENDENT:
         raise Unsupported(f"the resampler is a {kind.__name__}")
     if resampler._forward_hooks or resampler._forward_pre_hooks:
         raise Unsupported("the resampler has hooks")
     if kind in _CLASSICAL:
-        return _CLASSICAL[kind], 0, resampler.ess_threshold, False
-    if resampler._adapts:
-        k = resampler._most_copies(size) - 1
-        return _memory.ADAPTIVE, k, resampler.ess_threshold, resampler.reweight
-    k = resampler._redraws(size)
-    if (k + 1) * _memory.padded(size) >= 2**31:
+        return Layer(_CLASSICAL[kind], 0, resampler.ess_threshold, False)
+    strategy = resampler._strategy(size)
+    if (strategy.k + 1) * _memory.padded(size) >= 2**31:
         raise Unsupported("a series has over 2³¹ candidates a step")
-    # With no redraws, or all, the schedules coincide.
-    scheme = _SCHEDULES.get(resampler.schedule if 0 < k < size else "", _memory.CYCLIC)
-    return scheme, k, resampler.ess_threshold, resampler.reweight
+    scheme = _SCHEDULES[strategy.schedule]
+    return Layer(scheme, strategy.k, resampler.ess_threshold, resampler.reweight)
 
 
 def _wanted(task: Task) -> Wanted:
@@ -68,10 +70,10 @@ def _wanted(task: Task) -> Wanted:
 class CompiledEngine:
     """Runs one `Task` as machine code. Making it raises `Unsupported`."""
 
-    def __init__(self, task: Task, memory: Memory, postponed: Postponed) -> None:
+    def __init__(self, task: Task, kept: KeptPrograms, postponed: Postponed) -> None:
         self._layer, self._gradients = _layer(task.resampler, task.num_particles), None
         with _planning:
-            watch, given = memory.watch(task), []
+            watch, given = kept.watch(task), []
             if torch.is_grad_enabled():
                 state = {} if task.particles is None else _states.entries(task.particles)
                 data = task.y, task.inputs, task.previous_y, task.log_weights, *(task.total or ())
@@ -80,10 +82,10 @@ class CompiledEngine:
             if not (is_given or (given and any(leaf.requires_grad for leaf in watch.leaves))):
                 # The watch may have missed a tensor.
                 with contextlib.suppress(NeedsGradients):
-                    self._plan = memory.programs(task, watch, None).plan(task)
+                    self._plan = kept.programs(task, None).plan(task)
                     return
             wanted = _wanted(task)
-            self._plan = plan = memory.programs(task, watch, wanted).plan(task)
+            self._plan = plan = kept.programs(task, wanted).plan(task)
         if is_given or any(program.boundary for program in plan.programs):
             second_run = SecondRun(postponed(task), given, watch)
             self._gradients = Gradients(
@@ -112,9 +114,9 @@ class CompiledEngine:
         run.outcome()
         if run.fault == NO_FAULT:
             return None
-        index, check, case = run.fault >> 24, run.fault >> 2 & (1 << 22) - 1, run.fault & 3
+        index, check, case = read_fault(run.fault)
         program = plan.programs[int(plan.choices[index, case])]
-        _, (problem, advice), exception = program.lowered.checks[check]
+        _, problem, advice, exception = program.lowered.checks[check]
         if exception is None:
             return fault(problem, task.start + index, advice)
         method, place = program.places[program.lowered.entry_of(check)]

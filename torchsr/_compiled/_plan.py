@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchsr._compiled._program import Program, trace
 from torchsr._compiled._unsupported import NeedsGradients, Unsupported
-from torchsr._compiled.loop._memory import COMPLETE, EMPTY, PARTIAL, address
-from torchsr._compiled.record._dummy_step import Care, Moment
+from torchsr._compiled.loop._memory import COMPLETE, EMPTY, NUM_CASES, PARTIAL, address
+from torchsr._compiled.record._dummy_step import Care, Moment, StepKind
 from torchsr._compiled.record._format import Wanted
-from torchsr._compiled.reuse._replay import replay_or_trace
+from torchsr._compiled.reuse._replay import CallKind, replay_or_trace
 from torchsr._compiled.reuse._watch import Watch
-from torchsr._core import _runtime, _states
+from torchsr._core import _states
 from torchsr._core._states import UNNAMED, Layout
 from torchsr._step._task import Task
 
@@ -24,7 +24,7 @@ _MOST_KERNELS = 32
 # Of programs that hold only at some times, this many of the latest are tried at a new one.
 _MOST_TRIED = 64
 _MOST_KEPT = 50_000
-_MOST_PLANS = _MOST_KINDS_OF_DATA = 64
+_MOST_PLANS = 64
 
 
 class Plan(NamedTuple):
@@ -48,8 +48,19 @@ class Plan(NamedTuple):
     alive: list[Any]
 
 
+class _PlanKey(NamedTuple):
+    """`cases` is None if nothing is missing, and `start` if no program reads the time."""
+
+    is_first: bool
+    layout: Layout
+    previous_size: int
+    length: int
+    cases: bytes | None
+    start: int | None = None
+
+
 class Programs:
-    """The traces of one model and proposal, as they are at one time, for one kind of data.
+    """The traces of one model and proposal, as they are at one time, for one kind of call.
 
     Given `origin`, the watch on the two and that kind, it may replay an earlier model's traces.
     With `wanted`, the programs have a backward pass.
@@ -58,15 +69,15 @@ class Programs:
     def __init__(
         self,
         strict: bool = False,
-        origin: tuple[Watch, tuple] | None = None,
+        origin: tuple[Watch, CallKind] | None = None,
         wanted: Wanted | None = None,
     ) -> None:
         self._origin, self._wanted = origin, wanted
         self._strict, self._care = strict, Care.QUICK
-        self._by_kind: dict[tuple, list[Program]] = {}
+        self._by_kind: dict[StepKind, list[Program]] = {}
         self._by_moment: dict[Moment, Program] = {}
-        self._refusals: dict[tuple, BaseException] = {}
-        self._plans: dict[tuple, Plan] = {}
+        self._refusals: dict[StepKind, BaseException] = {}
+        self._plans: dict[_PlanKey, Plan] = {}
 
     def plan(self, task: Task) -> Plan:
         y, first = task.y, task.start == 0
@@ -76,28 +87,28 @@ class Programs:
             else Layout.of(task.particles)
         )
         cases = _cases(y.numpy(force=True)) if math.isnan(y.sum().item()) else None
-        key = (
+        key = _PlanKey(
             first,
             layout,
             _previous_size(task),
             y.shape[-2],
             cases if cases is None else cases.tobytes(),
         )
-        plan = self._plans.get(key) or self._plans.get((*key, task.start))
+        plan = self._plans.get(key) or self._plans.get(key._replace(start=task.start))
         if plan is None:
             plan = self._make_plan(task, layout, cases)
             if len(self._plans) > _MOST_PLANS:
                 self._plans.clear()
             is_timed = any(program.columns or program.conditions for program in plan.programs)
-            self._plans[(*key, task.start) if is_timed else key] = plan
+            self._plans[key._replace(start=task.start) if is_timed else key] = plan
         return plan
 
     def _make_plan(self, task: Task, layout: Layout, cases: np.ndarray | None) -> Plan:
         length = task.y.shape[-2]
         if cases is None:
-            cases = np.zeros((length, 3), bool)
+            cases = np.zeros((length, NUM_CASES), bool)
             cases[:, COMPLETE] = True
-        choices, numbers = np.zeros((length, 3), np.int64), dict[int, int]()
+        choices, numbers = np.zeros((length, NUM_CASES), np.int64), dict[int, int]()
         programs: list[Program] = []
         layouts, index = [layout], 0
         old = () if task.particles is None else _states.entries(task.particles).values()
@@ -228,33 +239,3 @@ def _cases(y: np.ndarray) -> np.ndarray | None:
     counts = missing.sum(-1).reshape(-1, y.shape[-2])
     whole, none = counts == 0, counts == y.shape[-1]
     return np.stack([whole.any(0), (~whole & ~none).any(0), none.any(0)], 1)
-
-
-class Memory:
-    """Keeps a filter's programs from call to call, while nothing that they came from changes."""
-
-    def __init__(self) -> None:
-        self._kept: tuple[Any, Any, Watch | None, dict[tuple, Programs]] = None, None, None, {}
-
-    def watch(self, task: Task) -> Watch:
-        """An up-to-date one, with which `programs` must then be asked."""
-        model, proposal, watch, by_data = self._kept
-        is_same = model is task.laws.model and proposal is task.proposal
-        if not (watch and is_same and len(by_data) <= _MOST_KINDS_OF_DATA and watch.unchanged()):
-            watch, by_data = Watch(task.laws.model, task.proposal), {}
-            self._kept = task.laws.model, task.proposal, watch, by_data
-        return watch
-
-    def programs(self, task: Task, watch: Watch, wanted: Wanted | None) -> Programs:
-        y, inputs, by_data = task.y, task.inputs, self._kept[-1]
-        data = (
-            (y.dtype, y.shape[:-2], y.shape[-1]),
-            inputs if inputs is None else (inputs.dtype, inputs.shape[:-2], inputs.shape[-1]),
-            (task.forgiving, torch.is_grad_enabled(), torch.get_default_dtype()),
-            _runtime.products_are_rounded(y),
-            wanted,
-        )
-        # A backward pass uses up the graph behind a program's constants.
-        if wanted:
-            return Programs(origin=(watch, data), wanted=wanted)
-        return by_data.get(data) or by_data.setdefault(data, Programs(origin=(watch, data)))

@@ -3,7 +3,7 @@
 import ctypes
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -35,6 +35,15 @@ _HISTORY = "kept_particles", "kept_log_weights", "kept_ancestors"
 _KEPT_FOR_EXPECT = 1 << 18
 
 
+class Layer(NamedTuple):
+    """A resampler, as the fields of a `Job` describe it."""
+
+    scheme: int
+    k: int
+    threshold: float
+    reweight: bool
+
+
 def _empty(shape: tuple[int, ...], dtype: Any, rows_last: bool = False) -> Tensor:
     """By way of NumPy, which takes a third of the time. That shows in a single step."""
     array = np.empty(shape, dtype)
@@ -52,7 +61,7 @@ class Run:
         self,
         task: Task,
         plan: Plan,
-        layer: tuple[int, int, float, bool],
+        layer: Layer,
         keys: Tensor,
         gradients: Gradients | None = None,
     ) -> None:

@@ -2,11 +2,10 @@
 
 from typing import Self
 
-import torch
-from torch.utils._python_dispatch import TorchDispatchMode
+from torchsr._core import _torch_internals
 
 
-class ThreadMode(TorchDispatchMode):
+class ThreadMode(_torch_internals.DispatchMode):
     """Sees each tensor operation of the current thread, and leaves no trace in other threads."""
 
     @classmethod
@@ -16,11 +15,11 @@ class ThreadMode(TorchDispatchMode):
 
     # The inherited methods also set process-wide flags, which overlapping threads would garble.
     def __enter__(self) -> Self:
-        torch._C._push_on_torch_dispatch_stack(self)
+        _torch_internals.push_dispatch_mode(self)
         return self
 
     def __exit__(self, *exception: object) -> None:
-        torch._C._pop_torch_dispatch_stack(None)
+        _torch_internals.pop_dispatch_mode(None)
 
 
 class DrawMode(ThreadMode):

@@ -11,9 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
-from torch.utils._device import _device_constructors
 
-from torchsr._core import _checks
+from torchsr._core import _checks, _torch_internals
 
 
 def placement(module: nn.Module) -> tuple[torch.dtype, torch.device]:
@@ -58,11 +57,8 @@ def products_are_rounded(tensor: Tensor) -> bool:
     if tensor.dtype != torch.float32:
         return False
     if torch.compiler.is_compiling():
-        return torch._C._get_cublas_allow_tf32()
-    if not hasattr(torch._C, "_get_fp32_precision_getter"):  # Before torch 2.9.
-        return torch.get_float32_matmul_precision() != "highest"
-    setting = torch._C._get_fp32_precision_getter
-    return not {setting("cuda", "matmul"), setting("mkldnn", "matmul")} <= {"none", "ieee"}
+        return _torch_internals.allows_tf32()
+    return not _torch_internals.matmul_precisions() <= {"none", "ieee"}
 
 
 _M = TypeVar("_M", bound=nn.Module)
@@ -122,7 +118,7 @@ unvalidated = _Unvalidated()
 
 def defaults(dtype: torch.dtype, device: torch.device) -> AbstractContextManager:
     """Make `Normal(0.0, 1.0)`, which has no tensor to follow, follow the module."""
-    is_default = device.type == "cpu" and not torch._C._is_torch_function_mode_enabled()
+    is_default = device.type == "cpu" and not _torch_internals.has_function_mode()
     if is_default and dtype == torch.get_default_dtype():
         return contextlib.nullcontext()
     return _Defaults(dtype, device)
@@ -139,7 +135,7 @@ class _Defaults(TorchFunctionMode):
         # This is how `torch.distributions` asks for the default when it has only numbers.
         if func is torch.tensor and kwargs == {"dtype": default}:
             kwargs["dtype"] = self._dtype if isinstance(args[0], numbers.Real) else default
-        is_factory = func in _device_constructors()
+        is_factory = func in _torch_internals.factory_functions()
         if is_factory and kwargs.get("device") is None:
             kwargs["device"] = self._device
         result = func(*args, **kwargs)

@@ -17,14 +17,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchsr._core import _checks, _derivatives
+from torchsr._core import _checks, _torch_internals
 from torchsr._core._modes import DrawMode
 
 Position = tuple[bytes, ...]
 """The states of the CPU's generator and, if one is in use, the accelerator's."""
 
 _CPU = torch.device("cpu")
-_COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 _borrowing = threading.RLock()
 
 
@@ -60,9 +59,9 @@ def _draw(factory: Any, size: Any, **placement: Any) -> Tensor:
         return factory(size, **placement)
     if thread.generators:
         placement["generator"] = thread.generators.get(placement["device"].type)
-    if not _derivatives.transformed():
+    if not _torch_internals.transformed():
         return factory(size, **placement)
-    with _derivatives.constant_noise():
+    with _torch_internals.constant_noise():
         return factory(size, **placement)
 
 
@@ -78,7 +77,11 @@ def redirected() -> AbstractContextManager:
         seeded = _Redirection(thread.generators)
     if (log := thread.log) and log.overhears:
         seeded = _both(seeded, log.listening())
-    return _both(_derivatives.shared_noise(), seeded) if _derivatives.forward_mode() else seeded
+    return (
+        _both(_torch_internals.shared_noise(), seeded)
+        if _torch_internals.forward_mode()
+        else seeded
+    )
 
 
 @contextlib.contextmanager
@@ -112,9 +115,9 @@ class _Redirection(DrawMode):
         if not is_random(op, args, kwargs):
             return op(*args, **kwargs)
         # Inference mode shows whole layers, whose parts may well take a generator.
-        if op.has_kernel_for_dispatch_key(_COMPOSITE):
+        if _torch_internals.is_composite(op):
             with _Redirection(self._generators):
-                return op._op_dk(_COMPOSITE, *args, **kwargs)
+                return _torch_internals.run_composite(op, *args, **kwargs)
         if op is torch.ops.aten.native_dropout.default and device.type == "cpu":
             values, keep = args[0], 1 - args[1]
             kept = torch.empty_like(values, dtype=torch.bool)

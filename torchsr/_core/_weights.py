@@ -142,9 +142,14 @@ def expect(function: Callable[[Any], Tensor], particles: Any, log_weights: Tenso
     return expectation(values, log_weights)
 
 
+def whole_turns(angles: Tensor) -> Tensor:
+    """The nearest number of them, which has no gradient."""
+    return (angles.detach() / math.tau).round_()
+
+
 def wrapped(angles: Tensor) -> Tensor:
     """The same directions, in [-π, π]."""
-    return angles - math.tau * (angles.detach() / math.tau).round()
+    return angles - math.tau * whole_turns(angles)
 
 
 def around_the_mean(particles: Tensor, log_weights: Tensor, angles: Sequence[int]) -> Tensor:

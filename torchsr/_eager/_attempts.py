@@ -6,9 +6,8 @@ from collections.abc import Callable
 
 import torch
 from torch import nn
-from torch.nn.modules.batchnorm import _BatchNorm
 
-from torchsr._core import _derivatives, _seeds
+from torchsr._core import _seeds, _torch_internals
 from torchsr._eager._ledger import Advanced
 from torchsr._step._generators import Bookmark
 from torchsr._step._propagation import Propagation
@@ -23,14 +22,14 @@ def are_worthwhile(task: Task) -> bool:
     """Whether the layer can use them, and nothing is known to rule them out."""
     if torch.compiler.is_compiling() or not torch.is_grad_enabled():
         return False
-    if _derivatives.transformed() or _derivatives.forward_mode():
+    if _torch_internals.transformed() or _torch_internals.forward_mode():
         return False
     layer, shape = task.resampler, (task.num_particles, *task.y.shape[:-2])
     if not (isinstance(layer, Resampler) and layer._needs_only_survivors(shape)):
         return False
     # Batch statistics tie each candidate to all others.
     parts = (part for owner in _owners(task) for part in owner.modules())
-    return not any(isinstance(part, _BatchNorm) and part.training for part in parts)
+    return not any(isinstance(part, _torch_internals.BatchNorm) and part.training for part in parts)
 
 
 def _owners(task: Task) -> list[nn.Module]:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils import checkpoint
 
-from torchsr._core import _derivatives, _runtime, _seeds
+from torchsr._core import _runtime, _seeds, _torch_internals
 from torchsr._step._laws import Laws
 from torchsr._step._task import Task
 
@@ -48,13 +48,13 @@ def recomputed(advance: Callable[..., Any], device: torch.device, *arguments: An
         is_repeat = next(runs) > 0
         step = dataclasses.replace(propagation, laws=_copy(earlier)) if is_repeat else propagation
         draws = _seeds.replaying(start, device) if is_repeat else contextlib.nullcontext()
-        with draws, _runtime.unvalidated, _derivatives.outside_batched_gradients():
+        with draws, _runtime.unvalidated, _torch_internals.outside_batched_gradients():
             moved = advance(*others, step)
         summary = (moved.out.log_likelihood + moved.mean.sum(-1)).detach()
         if not is_repeat:
             original.append(summary)
         elif original:
-            torch._assert_async(
+            _torch_internals.assert_async(
                 torch.isclose(original[0], summary, 1e-4, 1e-4, equal_nan=True).all(),
                 "With checkpoint=True the backward pass runs each step again, and a step came out "
                 "differently. Change nothing that the model or the proposal reads before "

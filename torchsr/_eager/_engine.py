@@ -10,7 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsr._core import _data, _derivatives, _progress, _runtime, _seeds, _states
+from torchsr._core import (
+    _data,
+    _progress,
+    _runtime,
+    _seeds,
+    _states,
+    _torch_internals,
+)
 from torchsr._core._errors import ModelFault
 from torchsr._core._states import Layout
 from torchsr._core._weights import moments, normalize
@@ -104,7 +111,9 @@ class EagerEngine:
 
     def _loop(self, task: Task, strict: bool, attempts: Attempts | None = None) -> Outcome:
         # `torch.func` cannot checkpoint, and gives the same derivative without.
-        checkpoint = self.checkpoint and torch.is_grad_enabled() and not _derivatives.transformed()
+        checkpoint = (
+            self.checkpoint and torch.is_grad_enabled() and not _torch_internals.transformed()
+        )
         task = _checkpoint.frozen(task) if checkpoint else task
         laws, size, y = task.laws, task.num_particles, task.y
         if task.particles is None or task.log_weights is None:
@@ -117,8 +126,9 @@ class EagerEngine:
         else:
             layout, log_weights = Layout.of(task.particles), task.log_weights
             particles = _states.pack(task.particles)
-        # `k="auto"` reads values, and has other shapes at each step.
-        is_fusable = not (strict or task.forgiving or getattr(task.resampler, "_adapts", False))
+        # Rounds read values, and have other shapes at each step.
+        in_rounds = getattr(task.resampler, "_draws_in_rounds", False)
+        is_fusable = not (strict or task.forgiving or in_rounds)
         fused = self.fused if is_fusable else None
         ledger, update = Ledger(task), self._seeded_update(task.resampler)
         stream = _seeds.RandomStream(task.seed, laws.device, borrow=self.fused is not None)

@@ -7,18 +7,17 @@ neither. The verdict belongs to a tensor's memory, so it holds through views and
 
 import contextlib
 import functools
-import sys
 from collections.abc import Iterator
 from types import MethodType
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
+from torchsr._core import _torch_internals
 from torchsr._core._modes import ThreadMode
+from torchsr._core._torch_internals import pytree
 
 AFFINE = "affine"
 
@@ -64,7 +63,7 @@ class Affinity(ThreadMode):
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
-        if "torch._dynamo" in sys.modules:
+        if _torch_internals.compiler_is_loaded():
             # Inside a compiled network, the compiler would try to trace the handler itself.
             vars(self)["__torch_dispatch__"] = MethodType(_untraced(), self)
         with _Exits(self), self:
@@ -86,7 +85,9 @@ class Affinity(ThreadMode):
         result = op(*args, **kwargs)
         self.drew |= torch.Tag.nondeterministic_seeded in op.tags
         name = op.overloadpacket.__name__.removesuffix("_")
-        given = [found for arg in tree_leaves((args, kwargs)) if (found := self.verdict(arg))]
+        given = [
+            found for arg in pytree.tree_leaves((args, kwargs)) if (found := self.verdict(arg))
+        ]
         if not given or name in _BLIND_NAMES or _is_times_zero(op, args):
             return result
         self.read |= torch.Tag.data_dependent_output in op.tags
@@ -99,7 +100,7 @@ class Affinity(ThreadMode):
             verdict = name
         # Some operations write to an argument, and return nothing.
         written = args[0] if result is None and op._schema.is_mutable else result
-        for tensor in tree_leaves(written):
+        for tensor in pytree.tree_leaves(written):
             if isinstance(tensor, Tensor):
                 rounded = verdict == AFFINE and tensor.dtype not in (torch.float32, torch.float64)
                 found = f"a conversion to {tensor.dtype}" if rounded else verdict
@@ -125,7 +126,7 @@ class _Exits(TorchFunctionMode):
         leaving = args[:1] if name in _EXITS else ()
         if name in ("tensor", "as_tensor", "asarray", "new_tensor"):
             # A list of tensors is copied number by number.
-            leaving = tree_leaves([arg for arg in args if isinstance(arg, list | tuple)])
+            leaving = pytree.tree_leaves([arg for arg in args if isinstance(arg, list | tuple)])
         self._affinity.read |= any(map(self._affinity.verdict, leaving))
         return func(*args, **(kwargs or {}))
 
@@ -141,9 +142,8 @@ def _is_times_zero(op: Any, args: Any) -> bool:
 
 
 def _memory(tensor: Tensor) -> int:
-    while _functorch.is_functorch_wrapped_tensor(tensor):
-        tensor = _functorch.get_unwrapped(tensor)
+    tensor = _torch_internals.unwrapped(tensor)[0]
     if tensor.layout != torch.strided:
         return id(tensor)
-    with torch._C.DisableTorchFunction():
+    with _torch_internals.without_function_modes():
         return tensor.untyped_storage()._cdata

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, Normal
 
+from torchsr._core._weights import whole_turns
+
 
 class AngleNormal(Normal):
     """An elementwise Gaussian in which some coordinates are angles, in radians.
@@ -50,7 +52,7 @@ class AngleNormal(Normal):
         # Whole turns have no gradient, so they can be removed behind autograd's back.
         for index in self._angles:
             angle = values.detach()[index]
-            angle.sub_((angle / math.tau).round_(), alpha=math.tau)
+            angle.sub_(whole_turns(angle), alpha=math.tau)
         return values
 
     def log_prob(self, value: Tensor) -> Tensor:

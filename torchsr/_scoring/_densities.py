@@ -21,7 +21,7 @@ from torch.distributions import (
     constraints,
 )
 
-from torchsr._core import _derivatives, _seeds
+from torchsr._core import _derivatives, _seeds, _torch_internals
 from torchsr._core._weights import normalize, with_axes
 from torchsr._scoring import _counts, _gaussian, _kinds, _sampling, _supports
 from torchsr._scoring._supports import all_last, says_nothing
@@ -68,7 +68,7 @@ def log_density(law: Distribution, value: Tensor, missing: Tensor | None = None)
             density = log_prob(law, value, missing)
     except NotImplementedError as error:
         # Callers take this type to mean that the law has no density.
-        if "forward" in str(error) and _derivatives.forward_mode():
+        if "forward" in str(error) and _torch_internals.forward_mode():
             raise RuntimeError(str(error)) from error
         raise
     return density if law.event_shape else _gaussian.sum_features(density)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, MixtureSameFamily
 
-from torchsr._core import _checks, _derivatives, _seeds
+from torchsr._core import _checks, _derivatives, _seeds, _torch_internals
 from torchsr._scoring import _counts, _kinds
 from torchsr._survivors import _noise_log
 
@@ -101,7 +101,7 @@ def _sampler(law: Any) -> Callable[..., Tensor]:
     if law.has_rsample:
         return law.rsample
     law = _counts.exactly_drawn(law)
-    if not (_derivatives.forward_mode() and _is_weighed(law)):
+    if not (_torch_internals.forward_mode() and _is_weighed(law)):
         return law.sample
     # `sample` stops gradients with `no_grad`, which tangents pass through.
     return _kinds.mapped(law, Tensor.detach).sample

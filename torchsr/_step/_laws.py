@@ -72,9 +72,7 @@ class Laws:
         # `torch.compile` cannot look at the generator, so it takes every method to draw.
         blind = self.is_traced or torch.compiler.is_compiling()
         if self.is_traced and torch.is_grad_enabled():
-            sampler = self._sampler(method, x, step, inspector)
-            with DirectDraws(sampler) as draws:
-                returned = self._ask(method, x, step, sampler, None)
+            returned, sampler, draws = self._ask_watched(method, x, step, inspector, None)
             sampler.terms += draws.terms(method)
             return checked(method, returned, x, step, sampler)
         direct = method in self._drawing_directly
@@ -140,6 +138,14 @@ class Laws:
         self.expects_singular = True
         return self._ask(method, x, step, sampler, None)
 
+    def _ask_watched(
+        self, method: str, x: State, step: Step, inspector: Inspector, start: _seeds.Position | None
+    ) -> tuple[Any, Sampler, DirectDraws]:
+        """As `_ask`, with what the method drew: by `step.sample`, and by torch's functions."""
+        sampler = self._sampler(method, x, step, inspector)
+        with DirectDraws(sampler) as draws:
+            return self._ask(method, x, step, sampler, start), sampler, draws
+
     def _run(self, sampler: Sampler, step: Step, x: State | None) -> Any:
         step = _with(sampler, step)
         with SingularCovariances() if self.expects_singular else contextlib.nullcontext():
@@ -150,10 +156,8 @@ class Laws:
 
     def _with_direct_draws(self, method: str, x: State, step: Step, inspector: Inspector) -> Prior:
         """The prior of a method that seems to call torch's random functions itself."""
-        sampler = self._sampler(method, x, step, inspector)
         start = _seeds.position(self.device)
-        with DirectDraws(sampler) as draws:
-            returned = self._ask(method, x, step, sampler, start)
+        returned, sampler, draws = self._ask_watched(method, x, step, inspector, start)
         if draws.shapes:
             self._drawing_directly.add(method)
         if draws.shared or self._fits_by_chance(method, x, step, draws.shapes):
@@ -174,15 +178,13 @@ class Laws:
             # A fixed size stays as it is for another number of particles.
             count = 3 if leading[0] == 2 else 2
             few = _states.each(lambda part: part[:1].expand(count, *part.shape[1:]), x)
-            sampler = self._sampler(method, few, step, Inspector(self.dtype, Scrutiny()))
-            start = _seeds.position(self.device)
+            inspector, start = Inspector(self.dtype, Scrutiny()), _seeds.position(self.device)
             with (
                 torch.no_grad(),
                 _noise_log.paused(),
                 _seeds.replaying(start, self.device),
-                DirectDraws(sampler) as seen,
             ):
-                self._ask(method, few, step, sampler, start)
+                *_, seen = self._ask_watched(method, few, step, inspector, start)
             known.update({key: key[1] not in seen.shapes for key in doubtful})
         return not all(known[key] for key in doubtful)
 

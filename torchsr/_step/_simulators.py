@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsr._core import _derivatives, _seeds
+from torchsr._core import _derivatives, _seeds, _torch_internals
 from torchsr._core._modes import ThreadMode
 from torchsr._core._weights import score_term
 from torchsr._scoring import _angles, _densities
@@ -146,7 +146,7 @@ class DirectDraws(ThreadMode):
                 self.parameters += tensors
         # Most laws' `sample` is their `rsample` under `no_grad`. An autograd Function, which does
         # pass a gradient, switches off forward mode too.
-        if torch.is_grad_enabled() or not torch._C._is_fwd_grad_enabled():
+        if torch.is_grad_enabled() or not _torch_internals.forward_mode_is_enabled():
             self._read, self._sampling = [], False
         else:
             self._read += [tensor for tensor in tensors if tensor.requires_grad]
@@ -173,7 +173,7 @@ def missed_gradient(cause: str, behind: list[Tensor]) -> list[Tensor]:
             stacklevel=2,
         )
 
-    if behind and _derivatives.forward_mode():
+    if behind and _torch_internals.forward_mode():
         warn()
     # A view that was made under `no_grad` has no graph, but its base has.
     bases = [tensor if tensor._base is None else tensor._base for tensor in behind]

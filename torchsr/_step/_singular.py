@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchsr._core import _torch_internals
+
 
 class SingularCovariances(TorchFunctionMode):
     """Within this, `MultivariateNormal` takes a covariance that is only semidefinite."""
@@ -31,5 +33,5 @@ def _cholesky(covariance: Tensor) -> Tensor:
     scales = variances.sqrt()
     explained = rest.detach().abs() <= rounding**0.5 * scales.unsqueeze(-1) * scales.unsqueeze(-2)
     failed = torch.linalg.cholesky_ex(covariance.detach()).info * ~explained.flatten(-2).all(-1)
-    torch.ops.aten._linalg_check_errors(failed, "linalg.cholesky", is_matrix=covariance.dim() == 2)
+    _torch_internals.check_factorisation(failed, "linalg.cholesky", is_matrix=covariance.dim() == 2)
     return torch.stack(columns, -1).tril()

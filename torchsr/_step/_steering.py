@@ -14,10 +14,10 @@ from torch.distributions import (
     Normal,
 )
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
 
-from torchsr._core import _derivatives, _states
+from torchsr._core import _states, _torch_internals
 from torchsr._core._states import UNNAMED, State
+from torchsr._core._torch_internals import pytree
 from torchsr._scoring._angles import AngleNormal
 from torchsr._scoring._gaussian import TrustedNormal, apply
 from torchsr._step import _noise, _shapes
@@ -143,12 +143,12 @@ def jacobian(
         identity = torch.eye(values.shape[-1], dtype=values.dtype, device=values.device)
         return identity.expand(*values.shape, -1).movedim(-1, 0)
 
-    if _derivatives.transformed():
+    if _torch_internals.transformed():
         values, pull_back = torch.func.vjp(evaluate, point)[:2]
         return torch.stack([pull_back(unit)[0] for unit in units(values)], -2)
     # `torch.func` cannot run under a checkpoint.
     with torch.inference_mode(False), torch.enable_grad():
-        if differentiable or _derivatives.forward_mode():
+        if differentiable or _torch_internals.forward_mode():
             point = point.clone()
         else:
             point = point.detach().clone()
@@ -168,7 +168,7 @@ class _OrdinaryTensors(TorchFunctionMode):
     """Copies tensors that were made in inference mode, which autograd refuses to save."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = tree_map_only(
+        args, kwargs = pytree.tree_map_only(
             Tensor, lambda each: each.clone() if each.is_inference() else each, (args, kwargs or {})
         )
         return func(*args, **kwargs)

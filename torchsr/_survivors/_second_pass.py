@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsr._core import _derivatives, _seeds, _values
+from torchsr._core import _derivatives, _seeds, _torch_internals, _values
 from torchsr._core._weights import take
 from torchsr._survivors._noise_log import Noise, NoiseLog, Unreplayable
 
@@ -165,7 +165,7 @@ def pass_on(propagate: Any, wrapper: Any) -> None:
 def _unseen_by_hooks() -> AbstractContextManager:
     """Keeps a graph that is about to be dropped from a checkpoint, or from `save_on_cpu`."""
     # Hooks are not set where there were none, since they rule out `torch.func` in a model.
-    if torch._C._autograd._top_saved_tensors_default_hooks(True) is None:
+    if not _torch_internals.has_saved_tensor_hooks():
         return contextlib.nullcontext()
     return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
 

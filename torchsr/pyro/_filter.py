@@ -52,7 +52,7 @@ class SMCFilter:
     distinct: Tensor
     draws: Tensor
     log_likelihood: Tensor
-    _copies: int | None = _FIRST_COPIES
+    _copies = _FIRST_COPIES
 
     def __init__(
         self,
@@ -117,7 +117,9 @@ class SMCFilter:
 
         copies = self._copies if t else _FIRST_COPIES
         try:
-            new = _population.advance(self.resampler, fields, log_weights, extend, t, copies)
+            new, copies = _population.advance_in_one_call(
+                self.resampler, fields, log_weights, extend, t, copies
+            )
         except BaseException:
             self.state._replace(before, self.num_particles)
             raise
@@ -126,7 +128,7 @@ class SMCFilter:
         self._exact_total: Tensor = new.log_increment + (self._exact_total if t else 0)
         self.t, self.log_likelihood = t, self._exact_total.to(new.log_weights.dtype)
         self.ess, self.distinct, self.draws = new.ess, new.distinct, new.draws
-        self._copies = new.copies
+        self._copies = copies
 
     def _refuse_pyro_hooks(self) -> None:
         for name in _PYRO_HOOKS:

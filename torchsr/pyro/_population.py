@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from torchsr._core import _checks
 from torchsr.resampling import (
+    Resampled,
     ResampleMove,
     Resampler,
-    SemiIndependentResampler,
     TransportResampler,
 )
 from torchsr.resampling._transport import refuse_to_blend
@@ -29,7 +29,6 @@ class Population(NamedTuple):
         fields: tensors `[N, ...]`.
         log_weights: `[N]`, normalised, in the model's dtype.
         log_increment, ess, distinct, draws: scalars.
-        copies: what `k="auto"` is to draw at the next step.
     """
 
     fields: Fields
@@ -38,7 +37,6 @@ class Population(NamedTuple):
     ess: Tensor
     distinct: Tensor
     draws: Tensor
-    copies: int | None
 
 
 def check_layer(layer: nn.Module, num_particles: int) -> None:
@@ -59,70 +57,89 @@ def first_log_weights(size: int, model: Any, given: Iterable[Any]) -> Tensor:
 
 
 def advance(
-    layer: nn.Module,
-    fields: Fields,
-    log_weights: Tensor,
-    extend: Extend,
-    t: int,
-    copies: int | None = None,
+    layer: nn.Module, fields: Fields, log_weights: Tensor, extend: Extend, t: int
 ) -> Population:
-    """Step `t`, in which `extend` runs once, on as many candidates as the layer asks for.
-
-    `k="auto"` draws these `copies` of each parent. Without them it runs `extend` as often as it
-    needs, to find their number.
-    """
-    blends, size = isinstance(layer, TransportResampler), len(log_weights)
-    adapts = isinstance(layer, SemiIndependentResampler) and layer._adapts and layer.ess_threshold
-    repeats = adapts and copies is None
-    made: list[Fields] = []
-    numbers, drawn, is_weighed = torch.empty(0), 0, False
-    dtypes = [log_weights.dtype] if t else []
-
-    # The layer handles row numbers in the particles' place, so all fields stay aligned.
-    def propagate(parents: Tensor, copies: int) -> tuple[Tensor, Tensor]:
-        nonlocal numbers, drawn, is_weighed
-        if made and not repeats:
-            raise _second_propagation(layer)
-        count = copies * len(parents)
-        parents = parents.repeat(copies, 1) if copies > 1 else parents
-        given = _unpack(parents, fields) if blends else _rows(fields, parents)
-        candidates, log_increments = extend(given, count)
-        if is_weighed := log_increments is not None:
-            dtypes.append(log_increments.dtype)
-        else:
-            log_increments = log_weights.new_zeros(())
-        # What a candidate merely inherits need not be kept for all of them.
-        made.append({k: x for k, x in candidates.items() if not (repeats and x is given.get(k))})
-        numbers = torch.arange(drawn, drawn + count, device=log_weights.device).view(copies, -1, 1)
-        drawn += count
-        return numbers, log_increments.expand(count).reshape(copies, -1)
-
-    parents = _parents(layer, fields, log_weights)
-    if isinstance(layer, SemiIndependentResampler) and adapts and copies is not None:
-        out, worthwhile = layer._in_one_call(parents, log_weights, propagate, copies)
-        copies = worthwhile if is_weighed else copies
-    else:
-        out = layer(parents, log_weights, propagate)
-    if not out.log_likelihood.item() > -math.inf:
-        raise SMCFailed(f"Failed to find feasible hypothesis at step {t}.")
-    survivors = made[0]
-    if len(made) > 1:
-        survivors = {key: torch.cat([part[key] for part in made]) for key in survivors}
-    if out.particles.data_ptr() != numbers.data_ptr() or drawn != size:
-        survivors = _rows(survivors, out.particles)
-    if repeats:
-        survivors = _rows(fields, out.ancestors) | survivors
-    dtypes += [value.dtype for value in survivors.values()]
-    dtype = torch.float64 if torch.float64 in dtypes else torch.float32
-    return Population(
-        survivors,
-        out.log_weights.to(dtype),
-        out.log_likelihood.double(),
-        out.ess.to(dtype),
-        out.distinct,
-        torch.full_like(out.distinct, drawn),
-        copies,
+    """Step `t`. `extend` runs once, on all candidates, or under `k="auto"` once for each round."""
+    in_rounds = getattr(layer, "_draws_in_rounds", False)
+    candidates = _Candidates(layer, fields, log_weights, extend, t, in_rounds)
+    return candidates.survivors(
+        layer(_parents(layer, fields, log_weights), log_weights, candidates)
     )
+
+
+def advance_in_one_call(
+    layer: nn.Module, fields: Fields, log_weights: Tensor, extend: Extend, t: int, copies: int
+) -> tuple[Population, int]:
+    """As `advance`, for an `extend` that can run only once.
+
+    `k="auto"` then draws these `copies` of each parent. Also returns the next step's `copies`.
+    """
+    candidates = _Candidates(layer, fields, log_weights, extend, t, in_rounds=False)
+    arguments = _parents(layer, fields, log_weights), log_weights, candidates
+    if not isinstance(layer, Resampler):
+        return candidates.survivors(layer(*arguments)), copies
+    out, worthwhile = layer._in_one_call(*arguments, copies)
+    return candidates.survivors(out), worthwhile if candidates.are_weighed else copies
+
+
+class _Candidates:
+    """A layer's `propagate`. It hands out row numbers as particles, so all fields stay aligned."""
+
+    def __init__(
+        self,
+        layer: nn.Module,
+        fields: Fields,
+        log_weights: Tensor,
+        extend: Extend,
+        t: int,
+        in_rounds: bool,
+    ) -> None:
+        self._layer, self._fields, self._log_weights = layer, fields, log_weights
+        self._extend, self._t, self._in_rounds = extend, t, in_rounds
+        self._made: list[Fields] = []
+        self._numbers, self._drawn, self.are_weighed = torch.empty(0), 0, False
+        self._dtypes = [log_weights.dtype] if t else []
+
+    def __call__(self, parents: Tensor, copies: int) -> tuple[Tensor, Tensor]:
+        if self._made and not self._in_rounds:
+            raise _second_propagation(self._layer)
+        count, blends = copies * len(parents), isinstance(self._layer, TransportResampler)
+        parents = parents.repeat(copies, 1) if copies > 1 else parents
+        given = _unpack(parents, self._fields) if blends else _rows(self._fields, parents)
+        candidates, log_increments = self._extend(given, count)
+        self.are_weighed = log_increments is not None
+        if log_increments is None:
+            log_increments = self._log_weights.new_zeros(())
+        else:
+            self._dtypes.append(log_increments.dtype)
+        if self._in_rounds:  # What a candidate merely inherits need not be kept for all of them.
+            candidates = {key: x for key, x in candidates.items() if x is not given.get(key)}
+        self._made.append(dict(candidates))
+        first, self._drawn = self._drawn, self._drawn + count
+        self._numbers = torch.arange(first, self._drawn, device=self._log_weights.device)
+        return self._numbers.view(copies, -1, 1), log_increments.expand(count).reshape(copies, -1)
+
+    def survivors(self, out: Resampled) -> Population:
+        if not out.log_likelihood.item() > -math.inf:
+            raise SMCFailed(f"Failed to find feasible hypothesis at step {self._t}.")
+        fields = self._made[0]
+        if len(self._made) > 1:
+            fields = {key: torch.cat([part[key] for part in self._made]) for key in fields}
+        are_all_kept = out.particles.data_ptr() == self._numbers.data_ptr()
+        if not are_all_kept or self._drawn != len(self._log_weights):
+            fields = _rows(fields, out.particles)
+        if self._in_rounds:
+            fields = _rows(self._fields, out.ancestors) | fields
+        dtypes = [*self._dtypes, *(value.dtype for value in fields.values())]
+        dtype = torch.float64 if torch.float64 in dtypes else torch.float32
+        return Population(
+            fields,
+            out.log_weights.to(dtype),
+            out.log_likelihood.double(),
+            out.ess.to(dtype),
+            out.distinct,
+            torch.full_like(out.distinct, self._drawn),
+        )
 
 
 def _parents(layer: nn.Module, fields: Fields, log_weights: Tensor) -> Tensor:

@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.utils import _pytree
 
 from torchsr._core import _checks, _seeds
+from torchsr._core._torch_internals import pytree
 from torchsr.pyro import _population, _survey
 from torchsr.pyro._population import Fields
 from torchsr.pyro._program import PARTICLES, Program
@@ -79,14 +79,14 @@ class SMC:
             guide = Program("guide", self.guide, args, kwargs, self.max_plate_nesting)
             guide.subsamples = model.subsamples
         stages = _survey.stages(model, guide)
-        given = _pytree.tree_leaves((args, kwargs))
+        given = pytree.tree_leaves((args, kwargs))
         log_weights = _population.first_log_weights(self.num_particles, self.model, given)
         paths: Fields = {}
         shapes: dict[str, torch.Size] = {}
         summaries = []
         for t in range(len(stages)):
             extend = functools.partial(self._extend, model, guide, stages, t, shapes)
-            paths, log_weights, *summary, _ = _population.advance(
+            paths, log_weights, *summary = _population.advance(
                 self.resampler, paths, log_weights, extend, t
             )
             summaries.append(summary)

@@ -6,18 +6,60 @@ weight, and carries the support's mean weight. With k = 0 that is the bootstrap 
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsr._core._weights import count_distinct, exp, normalize, own_indices, take
+from torchsr._core import _values
+from torchsr._core._weights import (
+    count_distinct,
+    effective_size,
+    exp,
+    normalize,
+    own_indices,
+    renormalize,
+    take,
+)
 from torchsr._survivors import _second_pass
 from torchsr.resampling import _effort
 from torchsr.resampling._base import Counted, Propagate, Resampled, Resampler
 from torchsr.resampling._children import Children
 
+# The compiled engine numbers a series' candidates of one step in 31 bits, pilots' padding included.
+_MOST_DRAWS = 2**28
 
-class AdaptiveStep:
+
+class AutoK:
+    """How `layer` treats `size` particles under `k="auto"`. `k` is then the most that it may be."""
+
+    schedule = "disjoint"
+    resamples_parents = True
+
+    def __init__(self, layer: Any, size: int) -> None:
+        self._layer, self._size = layer, size
+        self.k = max(min(layer.max_k, _MOST_DRAWS // size - 1), 0)
+        self.draws_in_rounds = layer.ess_threshold > 0
+
+    def num_candidates(self) -> int:
+        """It holds only a few copies at a time, as many as fit."""
+        return self._size
+
+    def may_outnumber(self, shape: tuple[int, ...]) -> bool:
+        return True
+
+    def step(self, particles: Tensor, log_weights: Tensor, propagate: Propagate) -> Resampled:
+        step = _Step(self._layer, particles, log_weights, propagate, self.k + 1)
+        return step.after_a_pilot() if self._layer.reweight else step.until_enough()
+
+    def in_one_call(
+        self, particles: Tensor, log_weights: Tensor, propagate: Propagate, copies: int
+    ) -> tuple[Resampled, int]:
+        step = _Step(self._layer, particles, renormalize(log_weights), propagate, self.k + 1)
+        return step.in_one_call(copies, temper=not self._layer.reweight)
+
+
+class _Step:
     """One step of `layer`, in which a series may take `most` × N draws."""
 
     def __init__(
@@ -122,8 +164,17 @@ def _by_series(numbers: list[int], like: Tensor) -> Tensor:
 
 def _tempering(log_weights: Tensor) -> Tensor:
     """The first of 1, 1/2, 1/4, ... `[*batch]` to whose power the weights have a fair ESS."""
+    if log_weights.is_cpu and _has_fair_ess(log_weights):  # Elsewhere, looking would mean waiting.
+        return torch.ones_like(log_weights[0])
     halvings = torch.arange(_effort.MOST_HALVINGS, device=log_weights.device)
     powers = 0.5 ** halvings.to(log_weights.dtype)
     weights = exp((log_weights - log_weights.amax(0)).unsqueeze(-1) * powers, overwrite=True)
     ess = weights.sum(0).square() / (weights * weights).sum(0)
     return 0.5 ** (ess < _effort.fair_ess(len(log_weights))).sum(-1).to(log_weights.dtype)
+
+
+def _has_fair_ess(log_weights: Tensor) -> bool:
+    """Whether normalised weights have, in every series."""
+    return _values.read(effective_size(exp(log_weights))).min() >= _effort.fair_ess(
+        len(log_weights)
+    )

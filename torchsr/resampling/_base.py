@@ -112,6 +112,18 @@ class Resampler(nn.Module):
             f"{key}={value!r}" for key, value in settings if not key.startswith(hidden)
         )
 
+    @property
+    def _draws_in_rounds(self) -> bool:
+        """Whether a step calls `propagate` as often as the weights that it reads ask for."""
+        return False
+
+    def _in_one_call(
+        self, particles: Tensor, log_weights: Tensor, propagate: Propagate, copies: int
+    ) -> tuple[Resampled, int]:
+        """A step that calls `propagate` once. A layer that would draw in rounds draws `copies`
+        instead, and returns how many the next step should."""
+        return self(particles, log_weights, propagate), copies
+
     def _needs_only_survivors(self, shape: tuple[int, ...]) -> bool:
         """Whether particles `[N, *batch]` may have many rivals, whose derivatives all cancel."""
         return False

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsr._core._weights import exp, own_indices, take
+from torchsr._core._weights import exp, own_indices, rows_per_piece, take
 from torchsr._survivors import _second_pass
 from torchsr._survivors._second_pass import Survivors
 from torchsr.resampling import _effort
 from torchsr.resampling._base import Propagate
 from torchsr.resampling._selection import draw_from_rows
 
-# One call of `propagate` makes about this many numbers: on the CPU, and on other devices.
-_PIECE = {True: 1 << 20, False: 1 << 26}
+# Off the CPU, one call of `propagate` makes about this many numbers.
+_PIECE_ON_A_DEVICE = 1 << 26
 
 
 class _Tally:
@@ -136,7 +136,9 @@ class Children:
     def _fitting(self) -> int:
         like = self._parents if self.winners is None else self.winners.particles
         numbers = self._log_weights.numel() * max(like.shape[-1], 4)
-        return max(_PIECE[like.is_cpu] // numbers, 1)
+        return (
+            rows_per_piece(like, numbers) if like.is_cpu else max(_PIECE_ON_A_DEVICE // numbers, 1)
+        )
 
     def _compete(self, candidates: Tensor, log_weights: Tensor) -> None:
         first = self._made

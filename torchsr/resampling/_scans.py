@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsr._core import _derivatives
+from torchsr._core import _derivatives, _torch_internals
 
 
 def running_log_sums(values: Tensor, axis: int) -> Tensor:
@@ -17,7 +17,7 @@ def running_log_sums(values: Tensor, axis: int) -> Tensor:
     differentiated = _derivatives.possible() and _derivatives.carried_by(values)
     if torch.compiler.is_compiling() or not differentiated:
         return values.logcumsumexp(axis)
-    if _derivatives.forward_mode() or _derivatives.transformed():
+    if _torch_internals.forward_mode() or _torch_internals.transformed():
         return _by_doubling(values, axis)
     return _RunningLogSums.apply(values, axis)
 

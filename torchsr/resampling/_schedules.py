@@ -8,7 +8,7 @@ serves the whole batch.
 import torch
 from torch import Tensor
 
-from torchsr._core import _derivatives, _seeds
+from torchsr._core import _seeds, _torch_internals
 from torchsr._core._weights import normalize
 from torchsr.resampling import _intervals, _selection
 from torchsr.resampling._base import Propagate
@@ -126,7 +126,7 @@ class Cyclic(Schedule):
 
     def _select_with_table(self, log_weights: Tensor) -> tuple[Tensor, Tensor]:
         # `jacrev` and `hessian` have no rule for the gradient of a sliding view.
-        if not torch.compiler.is_compiling() and _derivatives.transformed():
+        if not torch.compiler.is_compiling() and _torch_internals.transformed():
             return super()._select_with_table(log_weights)
         return _selection.from_window_table(log_weights, self.size, self.k)
 

@@ -1,26 +1,19 @@
 """Semi-independent and independent resampling."""
 
-import math
 from typing import Any
 
 from torch import Tensor
 
 from torchsr._core import _checks
-from torchsr._core._weights import count_distinct, normalize, renormalize, take
-from torchsr._survivors import _second_pass
-from torchsr.resampling._adaptive import AdaptiveStep
+from torchsr.resampling._adaptive import AutoK
 from torchsr.resampling._base import (
     Propagate,
     Resampled,
     Resampler,
-    merge,
-    unresampled,
     without_resampling,
 )
-from torchsr.resampling._schedules import SCHEDULES, Cyclic
-
-# The compiled engine numbers a series' candidates of one step in 31 bits, pilots' padding included.
-_MOST_DRAWS = 2**28
+from torchsr.resampling._fixed_k import FixedK
+from torchsr.resampling._schedules import SCHEDULES
 
 
 class SemiIndependentResampler(Resampler):
@@ -87,104 +80,43 @@ class SemiIndependentResampler(Resampler):
     @property
     def unbiased(self) -> bool:  # type: ignore[override]
         """Whether `exp(log_likelihood)` is unbiased: with `reweight`, or with no redraws."""
-        return self.reweight or self.ess_threshold == 0 or self._redraws(1) == 0
+        return self.reweight or self.ess_threshold == 0 or self._strategy(1).k == 0
 
-    def _needs_only_survivors(self, shape: tuple[int, ...]) -> bool:
-        if not (self.reweight and self.gradient == "score"):
-            return False
-        return self._adapts or _second_pass.are_outnumbered(self._num_candidates(shape[0]), shape)
-
-    def _parents_first(
-        self, particles: Tensor, log_weights: Tensor, propagate: Propagate
-    ) -> Resampled:
-        if self.reweight or self._adapts:
-            return self(particles, log_weights, propagate)
-        return self._with_resampled_parents(particles, log_weights, self, propagate)
-
-    def _redraws(self, num_particles: int) -> int:
-        return self.max_k if self._adapts else self.k
+    def _strategy(self, num_particles: int) -> FixedK | AutoK:
+        """Made at each use, since `k` is a public attribute and may have been set anew."""
+        if isinstance(self.k, str):
+            return AutoK(self, num_particles)
+        return FixedK(self, num_particles, self.k)
 
     @property
-    def _adapts(self) -> bool:
-        return isinstance(getattr(self, "k", None), str)
+    def _draws_in_rounds(self) -> bool:
+        return self._strategy(1).draws_in_rounds
 
-    def _most_copies(self, num_particles: int) -> int:
-        """With `k="auto"`, the most draws that a step may take, in units of N."""
-        return max(min(self.max_k + 1, _MOST_DRAWS // num_particles), 1)
+    def _needs_only_survivors(self, shape: tuple[int, ...]) -> bool:
+        cancels = self.reweight and self.gradient == "score"
+        return cancels and self._strategy(shape[0]).may_outnumber(shape)
 
     def _num_candidates(self, num_particles: int) -> int:
-        if self._adapts:  # It holds a few at a time, as many as fit.
-            return num_particles
-        k = self._redraws(num_particles)
-        if k > num_particles:
-            raise ValueError(
-                f"k must be from 0 to the number of particles, {num_particles}, not {k}."
-            )
-        return num_particles + (num_particles - 1) * k
+        return self._strategy(num_particles).num_candidates()
 
     def _step(self, particles: Tensor, log_weights: Tensor, propagate: Propagate) -> Resampled:
         if self.ess_threshold == 0:
             return without_resampling(particles, log_weights, propagate)
-        if self._adapts:
-            most = self._most_copies(len(particles))
-            step = AdaptiveStep(self, particles, log_weights, propagate, most)
-            return step.after_a_pilot() if self.reweight else step.until_enough()
-        if not self.reweight:
-            return self._choose_survivors(particles, log_weights, propagate)
-        return self._with_resampled_parents(
-            particles, log_weights, self._choose_survivors, propagate
-        )
+        return self._strategy(len(particles)).step(particles, log_weights, propagate)
+
+    def _parents_first(
+        self, particles: Tensor, log_weights: Tensor, propagate: Propagate
+    ) -> Resampled:
+        if self._strategy(len(particles)).resamples_parents:
+            return self(particles, log_weights, propagate)
+        return self._with_resampled_parents(particles, log_weights, self, propagate)
 
     def _in_one_call(
         self, particles: Tensor, log_weights: Tensor, propagate: Propagate, copies: int
     ) -> tuple[Resampled, int]:
-        """`k="auto"` where no pilot can be run. Also returns the `copies` for the next step."""
-        most = self._most_copies(len(particles))
-        step = AdaptiveStep(self, particles, renormalize(log_weights), propagate, most)
-        return step.in_one_call(copies, temper=not self.reweight)
-
-    def _choose_survivors(
-        self, parents: Tensor, log_weights: Tensor, propagate: Propagate
-    ) -> Resampled:
-        size, k = len(parents), self._redraws(len(parents))
-        # With no redraws, or all, the schedules coincide, and cyclic is the cheapest.
-        kind = SCHEDULES[self.schedule] if 0 < k < size else Cyclic
-        schedule = kind(size, k, parents.device)
-        survivors = _second_pass.offered_by(propagate)
-        with _second_pass.sketching(survivors, parents, log_weights) as given:
-            candidates, candidate_weights = schedule.propagate(*given, propagate)
-        chosen, log_totals = schedule.select(candidate_weights)
-        particles, ancestors = take(candidates, chosen), schedule.parent_of(chosen)
-        own_weights = candidate_weights.gather(0, chosen)
-        if survivors:
-            survivors.keep(chosen)
-            particles, own_weights = survivors.redo(propagate, ancestors, particles, own_weights)
-
-        survivor_weights = log_totals - math.log(size)
-        if not self.reweight:
-            survivor_weights = _equalized(survivor_weights)
-        survivor_weights = self._selected(survivor_weights, lambda: own_weights - log_totals)
-        new, first = normalize(survivor_weights), normalize(candidate_weights[:size])
-        out = Resampled(
-            particles,
-            new.log,
-            ancestors,
-            new.log_total,
-            first.ess(),
-            count_distinct(chosen, len(candidates)),
-        )
-        if self.ess_threshold == 1:
-            return out
-        kept = unresampled(candidates[:size], first)
-        kept = kept._replace(ancestors=schedule.parent_of(kept.ancestors))
-        return merge(self._triggered(out.ess, size), out, kept)
-
-
-def _equalized(log_weights: Tensor) -> Tensor:
-    """Share the total weight equally among the survivors of supports that were possible."""
-    possible = log_weights > -math.inf
-    count = possible.sum(0, dtype=log_weights.dtype).clamp(min=1)
-    return normalize(log_weights).log_total - count.log() + possible.to(count.dtype).log()
+        if not self._draws_in_rounds:
+            return super()._in_one_call(particles, log_weights, propagate, copies)
+        return AutoK(self, len(particles)).in_one_call(particles, log_weights, propagate, copies)
 
 
 class IndependentResampler(SemiIndependentResampler):
@@ -199,5 +131,5 @@ class IndependentResampler(SemiIndependentResampler):
         super().__init__(0, "cyclic", reweight, ess_threshold, gradient)
         del self.k  # It follows the number of particles.
 
-    def _redraws(self, num_particles: int) -> int:
-        return num_particles
+    def _strategy(self, num_particles: int) -> FixedK:
+        return FixedK(self, num_particles, num_particles)

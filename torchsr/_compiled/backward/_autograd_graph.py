@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 from torchsr._compiled._unsupported import Unsupported
+from torchsr._core import _torch_internals
 
 # A node of torch's graph, and which of its operation's results is meant.
 Edge = tuple[Any, int]
@@ -59,19 +60,19 @@ def pull_back(
         node, place = edge
         # One that does not depend on the seeds is zero, as that of `floor` is.
         if gradient is not None and gradient.numel() and is_traced(gradient):
-            form = node._input_metadata[place]
+            form = _torch_internals.result_forms(node)[place]
             gradient = gradient.sum_to_size(form.shape).to(form.dtype)
             gradients[edge] = gradients[edge] + gradient if edge in gradients else gradient
         if edge not in ends:
             waiting[node] -= 1
             if not waiting[node]:
-                edges = [(node, place) for place in range(len(node._input_metadata))]
+                edges = [(node, place) for place in range(len(_torch_internals.result_forms(node)))]
                 pending += _run(node, [None if e in ends else gradients.get(e) for e in edges])
     return {edge: gradients[edge] for edge in ends if edge in gradients}
 
 
 def _run(node: Any, given: list[Tensor | None]) -> list[tuple[Edge, Tensor | None]]:
-    edges, forms = node.next_functions, node._input_metadata
+    edges, forms = node.next_functions, _torch_internals.result_forms(node)
     found: Any
     if node.name() == "BackwardHookFunctionBackward":
         raise Unsupported("it registers a hook on a module's backward pass")

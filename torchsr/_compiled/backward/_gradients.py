@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch._C import _functorch
 
 from torchsr._compiled._plan import Plan
 from torchsr._compiled.backward._higher_orders import SUMMARIES, SecondRun
 from torchsr._compiled.loop import _launch, _memory
 from torchsr._compiled.loop._memory import ADAPTIVE, SEQUENTIAL, Adjoint, Job
 from torchsr._compiled.record._format import Wanted
+from torchsr._core import _torch_internals
 
 # By their names in a `Job`: the results that have a gradient, and the arguments that may get one.
 RESULTS = *SUMMARIES, "particles", "log_weights", "kept_particles", "kept_log_weights"
@@ -135,7 +135,7 @@ class _Differentiated(torch.autograd.Function):
             return (None,) * len(ctx.needs_input_grad)
         tensors = dict(zip(ctx.names, map(Tensor.contiguous, ctx.saved_tensors), strict=True))
         gradients = ctx.gradients
-        if not torch._C._autograd._get_current_graph_task_keep_graph():
+        if not _torch_internals.backward_keeps_graph():
             del ctx.gradients  # Or a loss that is kept would keep the call's arguments.
         return None, None, *gradients.backward(tensors, cotangents)
 
@@ -146,13 +146,9 @@ def _for_each_of_a_batch(
 ) -> list[Tensor | None]:
     """Under `vmap` or `is_grads_batched`, each cotangent stands for several."""
     given = [each for each in cotangents if each is not None]
-    if any(map(_functorch.is_legacy_batchedtensor, given)):
-        level, remove, add = 1, torch._remove_batch_dim, torch._add_batch_dim
-    elif any(map(_functorch.is_batchedtensor, given)):
-        level = max(map(_functorch.maybe_get_level, given))
-        remove, add = _functorch._remove_batch_dim, _functorch._add_batch_dim  # type: ignore
-    else:
+    if (mapping := _torch_internals.vmap_level(given)) is None:
         return function(cotangents)
+    level, remove, add = mapping
     count = max(len(remove(each, level, 1, 0)) for each in given)
     plain = [each if each is None else remove(each, level, count, 0) for each in cotangents]
     found = [

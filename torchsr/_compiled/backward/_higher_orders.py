@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchsr._compiled.backward._autograd_graph import behind, edge_of, leaf_of
 from torchsr._compiled.reuse._watch import Watch
-from torchsr._core import _derivatives
+from torchsr._core import _torch_internals
 from torchsr._step._task import Outcome
 
 # The results that both runs estimate. Their particles have nothing to do with each other.
@@ -62,7 +62,7 @@ class SecondRun:
                 "variable that it reads has changed since the call."
             )
         values = self._by_roots(list(zip(self._arguments, gradients, strict=True)), False)
-        with _derivatives.outside_batched_gradients():
+        with _torch_internals.outside_batched_gradients():
             run = self._eagerly()
         pairs = [(getattr(run, name), cotangents[name]) for name in SUMMARIES]
         return [
@@ -91,4 +91,4 @@ def _without(place: int, gradients: tuple) -> tuple:
 
 
 def _versions(tensors: Sequence[Tensor]) -> list[int]:
-    return [tensor._version for tensor in tensors if not tensor.is_inference()]
+    return [_torch_internals.version(tensor) for tensor in tensors if not tensor.is_inference()]

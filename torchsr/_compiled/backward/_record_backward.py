@@ -7,6 +7,7 @@ from torchsr._compiled._unsupported import IN_THE_GRADIENT, Unsupported
 from torchsr._compiled.backward._autograd_graph import edge_of, leaf_of, pull_back
 from torchsr._compiled.record._format import COTANGENT, Backward
 from torchsr._compiled.record._recorder import Recorder
+from torchsr._core import _torch_internals
 
 
 def record_backward(
@@ -18,7 +19,7 @@ def record_backward(
 ) -> Backward:
     """Differentiate by `sources`, the parents' entries and then the data, and by the constants."""
     start, row, seeds = len(recorder.entries), 0, []
-    with torch._C.DisableTorchFunction():
+    with _torch_internals.without_function_modes():
         for part in children:
             if part.requires_grad:
                 seeds.append(

@@ -17,13 +17,26 @@ import collections
 import enum
 from collections.abc import Sequence
 
+from torchsr._compiled import _printing
 from torchsr._compiled.code._graph import BYTES, I32, I64, Graph, Level, Node, where
 from torchsr._compiled.code._llvm import WIDTH, MachineCode, Writer, compiled, vector
 from torchsr._compiled.code._noise import Noise
 
 NO_FAULT = 2**63 - 1
+_STEP_SHIFT, _CHECK_SHIFT = 24, 2
 # LLVM's time grows with the square of the stores between two branches.
 _SUMS_IN_A_BLOCK = 32
+
+
+def fault_tag(index: int, case: int) -> int:
+    """For `Frame.TAG`. A fault has the step in its highest bits, then the check, then the case."""
+    return index << _STEP_SHIFT | case
+
+
+def read_fault(fault: int) -> tuple[int, int, int]:
+    """The step's index, the check's number and the case."""
+    index, rest = divmod(fault, 1 << _STEP_SHIFT)
+    return index, *divmod(rest, 1 << _CHECK_SHIFT)
 
 
 class Frame(enum.IntEnum):
@@ -39,7 +52,7 @@ class Frame(enum.IntEnum):
     KEY = 7
     T = 8
     SERIES = 9
-    FAULT = 10  # the address of the least `TAG | number << 2` of a check that failed
+    FAULT = 10  # the address of the earliest fault so far
     TAG = 11
     SUMS = 12  # the address of a vector for each gradient that is summed over candidates
 
@@ -75,7 +88,7 @@ class Candidate:
         """The kernel that writes `rows` and `increment`, and reports the first check to fail."""
         stride, fault = self.slot(Frame.STRIDE), self.graph.literal(NO_FAULT, I64)
         for number, valid in reversed(list(enumerate(checks))):
-            fault = where(valid, fault, self.slot(Frame.TAG) | number << 2)
+            fault = where(valid, fault, self.slot(Frame.TAG) | number << _CHECK_SHIFT)
         reporting = [fault, self.slot(Frame.FAULT)] if checks else []
         out = Writer([*rows, increment, stride, *reporting])
         real, integers = increment.type, vector(I32)
@@ -173,7 +186,10 @@ def _finish(out: Writer, sizes: str) -> MachineCode:
     out.begin("exit")
     out.line("ret void")
     arguments = f"ptr %frame, ptr %which, ptr %numbers, {sizes}, ptr %states, ptr %increments"
-    return compiled(out.function(f"void @main({arguments}) nounwind"))
+    assembly = out.function(f"void @main({arguments}) nounwind")
+    _printing.show("expressions", lambda: _printing.expression_lines(out.nodes))
+    _printing.show("llvm", assembly.splitlines)
+    return compiled(assembly)
 
 
 def _place(out: Writer, type: str, array: str, row: str) -> str:

@@ -156,6 +156,13 @@ def deal(job: Job, space: Space, begin: int, end: int) -> None:
     wait(job, space)
 
 
+@inline
+def dealt_slot(job: Job, space: Space, support: int, row: int) -> int:
+    """The slot whose copy `deal` put into that row of a support."""
+    slot = support + space.gathered[row]
+    return slot if slot < job.size else slot - job.size
+
+
 @jit
 def _contest(job: Job, space: Space, begin: int, end: int) -> None:
     """Let each support's new members compete with its winner so far."""
@@ -185,8 +192,7 @@ def _contest(job: Job, space: Space, begin: int, end: int) -> None:
                 passed += space.contest[row] < point
             if passed or not begin:
                 member = max(passed - 1, 0)
-                slot = i + space.gathered[member]
-                slot = slot if slot < size else slot - size
+                slot = dealt_slot(job, space, i, member)
                 space.survivors[i] = (begin + member) * stride + slot
                 space.ancestors[i] = space.parents[slot]
 

@@ -15,9 +15,13 @@ from torchsr._compiled.code._kernel import Frame
 from torchsr._compiled.code._llvm import WIDTH
 from torchsr._compiled.loop._memory import (
     ADAPTIVE,
+    BACKWARD_KERNEL_AT,
+    BACKWARD_PROGRAM_SIZE,
     COPIES,
     EMPTY,
+    FIRST_SUM,
     MANNER,
+    NUM_SUMS,
     POWER,
     RESAMPLED,
     Adjoint,
@@ -43,7 +47,7 @@ from torchsr._compiled.loop._primitives import (
     total,
     wrapped,
 )
-from torchsr._compiled.loop._series import begin, count_up, describe
+from torchsr._compiled.loop._series import begin, choice, count_up, describe
 from torchsr._compiled.loop._team import next_series, stopped
 from torchsr._compiled.loop._weights import adopt, survey
 
@@ -190,8 +194,8 @@ def pull(
 @inline
 def _collect(job: Job, adjoint: Adjoint, series: int, place: int, program: Any) -> None:
     """Move the kernel's sums to the gradients of the step's data, and of the constants."""
-    by_series = shifted(adjoint.by_series, series * adjoint.series_size + program[1])
-    for j in range(adjoint.step_size + program[2]):
+    by_series = shifted(adjoint.by_series, series * adjoint.series_size + program[FIRST_SUM])
+    for j in range(adjoint.step_size + program[NUM_SUMS]):
         value = total(load(adjoint.sums, j * WIDTH))
         store(adjoint.sums, j * WIDTH, 0.0)
         if j < adjoint.step_size:
@@ -241,8 +245,8 @@ def run(job_at: Any, space_at: Any, adjoint_at: Any) -> None:
             else:
                 begin(job, space, series, parents)
             case = describe(job, space, series, index, parents)
-            program = shifted(adjoint.programs, 3 * job.choices[3 * index + case])
-            space.frame[BACKWARD_KERNEL] = program[0]
+            program = shifted(adjoint.programs, BACKWARD_PROGRAM_SIZE * choice(job, index, case))
+            space.frame[BACKWARD_KERNEL] = program[BACKWARD_KERNEL_AT]
             count = _those_that_count(job, space, place, rows)
             _clear(onto, extent)
             with_weights = adjoint.score != 0 or not manner[RESAMPLED]

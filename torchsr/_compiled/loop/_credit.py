@@ -16,7 +16,6 @@ from torchsr._compiled.loop._memory import (
     COPIES,
     COPIES_AT_ONCE,
     CYCLIC,
-    PARALLEL,
     RESAMPLED,
     Adjoint,
     Doubles,
@@ -27,7 +26,7 @@ from torchsr._compiled.loop._memory import (
 from torchsr._compiled.loop._primitives import exp, finite_or_zero, inline, int64, jit, load, store
 from torchsr._compiled.loop._team import stopped
 
-_T, _SHIFT = int(Frame.T), WIDTH.bit_length() - 1
+_T = int(Frame.T)
 
 
 @jit
@@ -54,7 +53,7 @@ def _settle(job: Job, space: Space, adjoint: Adjoint, root: int, levels: int, sl
     """Pass the credit of the nodes above a slot down to their children, and take the slot's."""
     credits, start = adjoint.credits, root
     for level in range(levels, 0, -1):
-        node = slot >> _SHIFT * level
+        node = slot >> _supports.SHIFT * level
         above, start = start + node, start - _supports.count(job, level) * WIDTH
         if credits[above] != 0:
             below, each = start + node * WIDTH, credits[above] / space.tree_masses[above]
@@ -71,7 +70,7 @@ def fixed(
     """For a fixed k. Each support credits the root of its tree, and a slot is settled only just
     before its candidate is replaced."""
     job, space, adjoint = job_at[0], space_at[0], adjoint_at[0]
-    size, k, levels, weigh = job.size, job.k, _supports.depth(job), not manner[RESAMPLED]
+    size, levels, weigh = job.size, _supports.depth(job), not manner[RESAMPLED]
     _semi_independent.draw_first(job, space, spare)
     _semi_independent.redraw(job, space)
     _semi_independent.plant(job, space)
@@ -79,8 +78,7 @@ def fixed(
     for support in range(size + 1):
         if stopped(job):
             return
-        end = support * k
-        first = end - (2 * k if job.scheme == PARALLEL and support > 1 else k) if support else end
+        first, end = _semi_independent.changes(job, support)
         if support == size:
             first, end = 0, size
         listed = job.scheme != CYCLIC and support < size
@@ -116,8 +114,7 @@ def adaptive(
                 shares = exp(load(space.contest, row + i) - finite_or_zero(load(space.totals, i)))
                 store(space.contest, row + i, shares * load(adjoint.of_totals, i))
             for i in range(size):
-                slot = i + space.gathered[copy - begin]
-                slot = slot if slot < size else slot - size
+                slot = _adaptive.dealt_slot(job, space, i, copy - begin)
                 number, credit = copy * job.stride + slot, space.contest[row + i]
                 count = _queue(job, adjoint, count, space.parents[slot], number, credit)
                 if count == job.stride:

@@ -28,7 +28,11 @@ COPIES_AT_ONCE = 8
 
 MULTINOMIAL, SYSTEMATIC, STRATIFIED, RESIDUAL, SEQUENTIAL, PARALLEL, CYCLIC, ADAPTIVE = range(8)
 # How much of a series' y is there at a step. Each case has a kernel of its own.
-COMPLETE, PARTIAL, EMPTY = range(3)
+COMPLETE, PARTIAL, EMPTY, NUM_CASES = range(4)
+# The columns of `Job.programs`: three addresses, and the bytes that each step has at the last.
+KERNEL_AT, CONSTANTS_AT, CLOCK_AT, CLOCK_BYTES, PROGRAM_SIZE = range(5)
+# Those of `Adjoint.programs`: an address, and which of a series' sums are the program's.
+BACKWARD_KERNEL_AT, FIRST_SUM, NUM_SUMS, BACKWARD_PROGRAM_SIZE = range(4)
 # The slots of `Job.signals`, a cache line apart.
 STOP, NEXT_SERIES, STEPS_DONE, UNSOUND, FAULT, ARRIVALS = range(0, 48, 8)
 Signals = ctypes.c_int64 * 48
@@ -63,8 +67,8 @@ class Job(NamedTuple):
     reweight: int
     forgiving: int
 
-    programs: Longs  # [*, 4]: a kernel, its constants, its clock, and the bytes in a row of that
-    choices: Longs  # [T, 3]: the program for COMPLETE, PARTIAL and EMPTY
+    programs: Longs  # [*, PROGRAM_SIZE]
+    choices: Longs  # [T, NUM_CASES]: the row of `programs` for each step and case
     keys: Longs  # [T]
     y: Reals  # [B, T, Dy]
     y_size: int
@@ -144,7 +148,7 @@ class Space(NamedTuple):
 class Adjoint(NamedTuple):
     """What one thread needs, beyond a `Job` and a `Space`, to run that job backwards."""
 
-    programs: Longs  # [*, 3]: a backward kernel, its place in `by_series`, and its width there
+    programs: Longs  # [*, BACKWARD_PROGRAM_SIZE]
     crediting_step: int  # a function of `_credit`, or null
     score: int
 

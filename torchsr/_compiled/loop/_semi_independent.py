@@ -136,20 +136,25 @@ def plant(job: Job, space: Space) -> None:
 
 
 @inline
+def changes(job: Job, support: int) -> tuple[int, int]:
+    """The range of redraws in whose slots `support` differs from the one before it."""
+    # The parallel schedule also takes back the redraws of the one before.
+    return max(support - (2 if job.scheme == PARALLEL else 1), 0) * job.k, support * job.k
+
+
+@inline
 def move_on(job: Job, space: Space, support: int, low: int, root: int) -> int:
     """Make the tree that of `support`, and return its root. It starts from the first at `low`."""
-    size, k = job.size, job.k
-    # This support's redraws, and how many slots they change.
-    begin, end, changed = max(support - 1, 0) * k, support * k, k
+    size, (first, end) = job.size, changes(job, support)
+    begin = max(support - 1, 0) * job.k
     if support == low:
         begin = begin if job.scheme == PARALLEL else 0
-    elif job.scheme == PARALLEL and support > 1:
-        changed = 2 * k
-        for j in range(begin - k, begin):
+    else:
+        for j in range(first, begin):
             slot = space.slots[j]
             space.peaks[slot], space.members[slot] = space.increments[slot], slot
     _swap_in(job, space, begin, end)
-    first, listed = end - changed, job.scheme != CYCLIC
+    changed, listed = end - first, job.scheme != CYCLIC
     if support == low:
         first, changed, listed = 0, size, False
     if not changed:

@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from torchsr._compiled.code._kernel import Frame
+from torchsr._compiled.code._kernel import Frame, fault_tag
 from torchsr._compiled.loop._memory import (
     CHUNK,
+    CLOCK_AT,
+    CLOCK_BYTES,
     COMPLETE,
+    CONSTANTS_AT,
     COPIES,
     DISTINCT,
     DRAWS,
@@ -16,8 +19,11 @@ from torchsr._compiled.loop._memory import (
     ESS,
     FAULT,
     INCREMENT,
+    KERNEL_AT,
     MANNER,
+    NUM_CASES,
     PARTIAL,
+    PROGRAM_SIZE,
     STEPS_DONE,
     UNSOUND,
     Job,
@@ -40,6 +46,7 @@ _CONSTANTS, _CLOCK, _Y, _INPUTS, _PREVIOUS_Y, _PARTICLES = map(int, list(Frame)[
 _STRIDE, _KEY, _T, _SERIES, _FAULT, _TAG = map(int, list(Frame)[6:12])
 # Telling the progress bar of every step would make the threads fight over its counter.
 _STEPS_PER_REPORT = 16
+_fault_tag = inline(fault_tag)
 
 
 @jit
@@ -63,23 +70,29 @@ def begin(job: Job, space: Space, series: int, particles: Reals) -> float:
 
 
 @inline
+def choice(job: Job, index: int, case: int) -> int:
+    """The number of the program that runs at a step."""
+    return job.choices[NUM_CASES * index + case]
+
+
+@inline
 def describe(job: Job, space: Space, series: int, index: int, particles: Reals) -> int:
     """Fill the frame for one step, and return how much of it was observed."""
     y, missing = shifted(job.y, (series * job.length + index) * job.y_size), 0
     for d in range(job.y_size):
         missing += math.isnan(y[d])
     case = COMPLETE if missing == 0 else EMPTY if missing == job.y_size else PARTIAL
-    frame, program = space.frame, shifted(job.programs, 4 * job.choices[3 * index + case])
+    frame, program = space.frame, shifted(job.programs, PROGRAM_SIZE * choice(job, index, case))
     previous = (
         shifted(y, -job.y_size) if index else shifted(job.previous_y, series * job.previous_size)
     )
-    frame[KERNEL], frame[_CONSTANTS] = program[0], program[1]
-    frame[_CLOCK] = program[2] + index * program[3]
+    frame[KERNEL], frame[_CONSTANTS] = program[KERNEL_AT], program[CONSTANTS_AT]
+    frame[_CLOCK] = program[CLOCK_AT] + index * program[CLOCK_BYTES]
     frame[_Y], frame[_PREVIOUS_Y] = address(y), address(previous)
     frame[_INPUTS] = job.inputs + series * job.inputs_per_series + index * job.inputs_per_step
     frame[_PARTICLES], frame[_STRIDE] = address(particles), job.stride
     frame[_KEY], frame[_T], frame[_SERIES] = job.keys[index], job.start + index, series
-    frame[_FAULT], frame[_TAG] = address(shifted(job.signals, FAULT)), index << 24 | case
+    frame[_FAULT], frame[_TAG] = address(shifted(job.signals, FAULT)), _fault_tag(index, case)
     return case
 
 

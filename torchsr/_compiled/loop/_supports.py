@@ -26,7 +26,7 @@ from torchsr._compiled.loop._primitives import (
     total,
 )
 
-_SHIFT = WIDTH.bit_length() - 1
+SHIFT = WIDTH.bit_length() - 1
 # Enough for 2³¹ slots.
 MOST_LEVELS = 8
 
@@ -34,7 +34,7 @@ MOST_LEVELS = 8
 @inline
 def count(job: Job, level: int) -> int:
     """How many nodes a level has; level 0 is the leaves."""
-    return ((job.size - 1) >> _SHIFT * level) + 1
+    return ((job.size - 1) >> SHIFT * level) + 1
 
 
 @inline
@@ -75,7 +75,7 @@ def update(job: Job, space: Space, slots: Indices, first: int, changed: int, lis
     """
     below, level = 0, 1
     while True:
-        nodes, shift = count(job, level), _SHIFT * level
+        nodes, shift = count(job, level), SHIFT * level
         start = below + nodes * WIDTH
         if listed and changed < nodes:
             for j in range(first, first + changed):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 
 from torchsr._compiled.code._graph import Graph, Node
-from torchsr._compiled.lower._elements import Elements, Operand, cast, type_of
+from torchsr._compiled.lower._elements import Check, Elements, Operand, cast, type_of
 from torchsr._compiled.record._format import Number, Ref
 
 
@@ -45,7 +45,7 @@ class Call(NamedTuple):
 
     def require(self, valid: Node, problem: str, exception: type[Exception]) -> None:
         """Where torch would raise `exception`, the candidate is marked as a fault."""
-        self.elements.checks.append((valid, (problem, "."), exception))
+        self.elements.checks.append(Check(valid, problem, ".", exception))
 
 
 Rule = Callable[[Call], Any]

@@ -47,6 +47,15 @@ class Operand(NamedTuple):
     core: int = 0
 
 
+class Check(NamedTuple):
+    """Where `valid` is false, the candidate is a fault. With no `exception`, it is the model's."""
+
+    valid: Node
+    problem: str
+    advice: str
+    exception: type[Exception] | None = None
+
+
 class Guess(enum.IntEnum):
     """Whose lanes are told from a tensor's shape. Each is tried where the one before has failed."""
 
@@ -88,7 +97,7 @@ class Elements:
         is_backward: whether the record has come to its backward pass.
         tables: for constants that vary by series, how far each series' lies from the first's.
         repeats: `(constant, dtype, places [particles, n])` whose values must not vary by particle.
-        checks: `(valid, message, exception)` for each thing that can go wrong.
+        checks: one for each thing that can go wrong.
     """
 
     def __init__(
@@ -104,7 +113,7 @@ class Elements:
         self._is_cotangent = bytearray(1)  # By a code's node, after that of zero.
         self.tables: dict[bytes, int] = {}
         self.repeats: list[tuple[int, torch.dtype, np.ndarray]] = []
-        self.checks: list[tuple[Node, tuple[str, str], type[Exception] | None]] = []
+        self.checks: list[Check] = []
 
     def codes(self, ref: Ref) -> np.ndarray:
         if ref.storage < 0:

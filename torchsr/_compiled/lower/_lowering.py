@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchsr._compiled import _printing
 from torchsr._compiled._unsupported import IN_THE_GRADIENT, Unsupported
 from torchsr._compiled.backward._adjoint import Adjoint
 from torchsr._compiled.code._graph import BOOL, F64, I64, REALS, Node, where
 from torchsr._compiled.code._kernel import Frame
 from torchsr._compiled.code._llvm import MachineCode
 from torchsr._compiled.lower._call import Call
-from torchsr._compiled.lower._elements import Elements, Guess, Mixed, Operand, cast, type_of
+from torchsr._compiled.lower._elements import Check, Elements, Guess, Mixed, Operand, cast, type_of
 from torchsr._compiled.record._format import COTANGENT, Number, Record, Ref
 from torchsr._compiled.rules import _elementwise, _table
+from torchsr._core import _torch_internals
 
 
 class Failed(Unsupported):
@@ -33,7 +35,7 @@ class Lowered:
     """A record as expressions.
 
     Attributes:
-        checks: `(valid, (problem, advice), exception)`, in the order in which they are numbered.
+        checks: in the order in which they are numbered.
         cost: about how many vector instructions a candidate takes.
         adjoint: the backward pass, if the record has one.
     """
@@ -93,9 +95,9 @@ class Lowered:
                     for value, row in zip(values, rows, strict=True)
                 ]
             increment, strict = self._increment.to(real), self.record.strict
-            for valid, _, _ in self.checks:
-                increment = where(valid, increment, math.nan)
-            reported = [valid for valid, _, _ in self.checks if strict]
+            for check in self.checks:
+                increment = where(check.valid, increment, math.nan)
+            reported = [check.valid for check in self.checks if strict]
             self._kernels[with_remainders] = self._elements.candidate.kernel(
                 rows, increment, reported
             )
@@ -149,9 +151,9 @@ class Lowered:
         nodes = [cast(node, ref.dtype) for node in nodes]
         return elements.encode(nodes, elements.candidate_lanes()[..., None])
 
-    def _require(self, valid: Ref, *message: str) -> list[np.ndarray]:
+    def _require(self, valid: Ref, problem: str, advice: str) -> list[np.ndarray]:
         def note(node: Node) -> Node:
-            self._elements.checks.append((node, (message[0], message[1]), None))
+            self._elements.checks.append(Check(node, problem, advice))
             return node
 
         self._elements.map(note, Operand(self._elements.codes(valid), torch.bool))
@@ -167,7 +169,7 @@ class Lowered:
         for value in itertools.chain(*self._entries):
             if value.type == I64:
                 self._elements.checks.append(
-                    ((value <= 2**bits) & (value >= -(2**bits)), message, None)
+                    Check((value <= 2**bits) & (value >= -(2**bits)), *message)
                 )
 
     def _of_a_candidate(self, ref: Ref) -> list[Node]:
@@ -224,8 +226,9 @@ def _common_dtype(values: list[Any]) -> torch.dtype:
 
 @functools.lru_cache(maxsize=256)
 def _attempt(record: Record) -> Lowered | Failed:
+    _printing.show("record", lambda: _printing.record_lines(record))
     # A user's default device must not reach the tensors of codes.
-    with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+    with _torch_internals.without_function_modes(), _torch_internals.without_dispatch_modes():
         failures = []
         for guess in Guess:
             try:

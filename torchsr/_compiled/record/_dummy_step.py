@@ -26,6 +26,16 @@ from torchsr._step._propagation import Propagation
 from torchsr._step._task import Task
 
 
+class StepKind(NamedTuple):
+    """Steps of one kind share a program, unless the model asks for the time. See `Moment`."""
+
+    is_first: bool
+    case: int
+    layout: Layout
+    previous_size: int
+    carries: bool
+
+
 class Moment(NamedTuple):
     """A step to be recorded: its time, how much of y it has, its parents' layout, and the
     size of `previous_y`, or 0. `carries` says that the parents need a gradient."""
@@ -37,9 +47,8 @@ class Moment(NamedTuple):
     carries: bool
 
     @property
-    def kind(self) -> tuple:
-        """Steps of one kind share a program, unless the model asks for the time."""
-        return self.t == 0, *self[1:]
+    def kind(self) -> StepKind:
+        return StepKind(self.t == 0, *self[1:])
 
 
 class Care(enum.IntEnum):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 
 from torchsr._compiled.rules import _checks, _elementwise, _indexing, _table
+from torchsr._core import _torch_internals
 
 
 class Kind(enum.Enum):
@@ -39,12 +40,9 @@ def about(op: Any) -> _About:
         return _abouts[id(op)]
     name, writes = op.overloadpacket.__name__, op._schema.is_mutable
     name = name[:-1] if name.endswith("_") and not name.endswith("__") else name
-    composite = torch._C._dispatch_has_kernel_for_dispatch_key(
-        op.name(), "CompositeImplicitAutograd"
-    )
     if op.namespace != "aten" or any(argument.is_out for argument in op._schema.arguments):
         kind = Kind.UNKNOWN
-    elif composite:
+    elif _torch_internals.is_composite(op):
         kind = Kind.COMPOSITE
     elif name in _SHAPE_ONLY:
         kind = Kind.SHAPE_ONLY

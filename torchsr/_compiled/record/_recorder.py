@@ -12,9 +12,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C import _storage_address  # type: ignore[attr-defined]
-from torch._decomp import decomposition_table
-from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 
 from torchsr._compiled._unsupported import (
     NeedsGradients,
@@ -22,17 +19,20 @@ from torchsr._compiled._unsupported import (
     running_method,
     users_line,
 )
+from torchsr._compiled.record import _rewrites
 from torchsr._compiled.record._bytes import bytes_of
 from torchsr._compiled.record._format import Entry, Number, Ref
 from torchsr._compiled.record._operation_kinds import Kind, about
 from torchsr._compiled.rules import _draws, _elementwise, _table
+from torchsr._core import _torch_internals
 from torchsr._core._modes import ThreadMode
+from torchsr._core._torch_internals import storage_address
 
 
 class Traced(Tensor):
     """Marks a dummy, to catch the ways of reading its values that no dispatch mode sees."""
 
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    __torch_function__ = _torch_internals.no_torch_function  # type: ignore[assignment]
 
     def _read(self, *args: Any, **kwargs: Any) -> Any:
         raise Unsupported("it reads a tensor's values in Python", users_line())
@@ -49,7 +49,7 @@ class Traced(Tensor):
         """The library's own hooks only warn or raise, which the backward pass can do for them."""
         if not getattr(hook, "__module__", "").startswith("torchsr."):
             raise Unsupported("it registers a hook on a tensor", users_line())
-        for mode in _get_current_dispatch_mode_stack():
+        for mode in _torch_internals.dispatch_modes():
             if isinstance(mode, Recorder):
                 mode.alarms.append(hook)
 
@@ -81,13 +81,6 @@ def _dummy(shape: Any, dtype: torch.dtype) -> Tensor:
     return torch.full(shape, math.nan if dtype.is_floating_point else 1, dtype=dtype, device="cpu")
 
 
-def _layer_norm(x: Tensor, shape: Any, weight: Any, bias: Any, eps: float) -> tuple[Tensor, ...]:
-    axes = list(range(-len(shape), 0))
-    mean, scale = x.mean(axes, True), (x.var(axes, correction=0, keepdim=True) + eps).rsqrt()
-    out = (x - mean) * (scale if weight is None else scale * weight)
-    return out if bias is None else out + bias, mean, scale
-
-
 class Recorder(ThreadMode):
     """Records while it is entered.
 
@@ -115,21 +108,21 @@ class Recorder(ThreadMode):
 
     def source(self, origin: tuple, shape: Any, dtype: torch.dtype) -> Tensor:
         """A traced tensor, whose values the kernel will find at `origin`."""
-        with torch._C._DisableTorchDispatch():
+        with _torch_internals.without_dispatch_modes():
             tensor = _dummy(shape, dtype)
         self.note("source", None, origin, (), (self._adopt(tensor),))
         return tensor
 
     def is_traced(self, tensor: Tensor) -> bool:
-        return _storage_address(tensor) in self._traced
+        return storage_address(tensor) in self._traced
 
     def ref(self, tensor: Tensor) -> Ref:
         """Describe a tensor. A constant's values are copied now, as it may be written to later."""
         shape, strides = tensor.shape, tensor.stride()
-        storage = self._traced.get(_storage_address(tensor))
+        storage = self._traced.get(storage_address(tensor))
         if storage is not None:
             return Ref(storage, shape, strides, tensor.storage_offset(), tensor.dtype)
-        if not tensor.is_cpu or tensor.is_neg() or tensor._is_zerotensor():
+        if not tensor.is_cpu or _torch_internals.is_lazy(tensor):
             raise Unsupported("it uses a tensor that is not plainly stored", users_line())
         self._check_constant(tensor)
         self.constants.append(bytes_of(tensor))
@@ -142,13 +135,13 @@ class Recorder(ThreadMode):
         if kind is Kind.COMPOSITE:
             with self:
                 return op.decompose(*args, **kwargs)
-        if kind is Kind.VIEW and _storage_address(args[0]) in self._traced:
+        if kind is Kind.VIEW and storage_address(args[0]) in self._traced:
             result = op(*args, **kwargs)
             for view in result if type(result) in (list, tuple) else [result]:
                 view.__class__ = Traced
             return result
         tensors = _tensors((*args, *kwargs.values()) if kwargs else args)
-        traced = [_storage_address(tensor) in self._traced for tensor in tensors]
+        traced = [storage_address(tensor) in self._traced for tensor in tensors]
         if kind is Kind.SHAPE_ONLY or not (kind is Kind.RANDOM or True in traced):
             return self._constant(op, name, kind, args, kwargs, tensors)
         if kind is Kind.UNKNOWN or (kind is Kind.RANDOM and name not in _table.RULES):
@@ -188,7 +181,7 @@ class Recorder(ThreadMode):
             if "empty" in name:
                 result.zero_()
             if not op._schema.is_mutable:
-                self._temporary.add(_storage_address(result))
+                self._temporary.add(storage_address(result))
         return result
 
     def _check_constant(self, tensor: Tensor) -> None:
@@ -196,7 +189,7 @@ class Recorder(ThreadMode):
             raise Unsupported("it keeps a tensor from one step to the next", users_line())
         # What a proposal differentiates for its own purposes is made within the step.
         is_given = self._watch_gradients and tensor.requires_grad
-        if is_given and _storage_address(tensor) not in self._temporary:
+        if is_given and storage_address(tensor) not in self._temporary:
             raise NeedsGradients
 
     def _decomposed(self, op: Any, args: Any, kwargs: Any) -> Any:
@@ -205,8 +198,7 @@ class Recorder(ThreadMode):
         if name == "_local_scalar_dense":
             raise Unsupported("it reads a tensor's value in Python", users_line())
         failure = Unsupported(f"it uses the operation `{name}`", users_line())
-        rewrite = _layer_norm if name == "native_layer_norm" else decomposition_table.get(op)
-        if rewrite is None or op.namespace != "aten":
+        if (rewrite := _rewrites.rewrite(op)) is None:
             raise failure
         try:
             with self:
@@ -220,13 +212,13 @@ class Recorder(ThreadMode):
             self.places.append((running_method(), users_line()))
 
     def _adopt(self, tensor: Tensor) -> Ref:
-        number = self._traced[_storage_address(tensor)] = len(self._alive)
+        number = self._traced[storage_address(tensor)] = len(self._alive)
         self._alive.append(_marked(tensor))
         return Ref(number, tensor.shape, tensor.stride(), tensor.storage_offset(), tensor.dtype)
 
     def _begin_tracing(self, tensor: Tensor) -> None:
         """Traced values are about to be written into a constant, as into `torch.zeros(...)`."""
-        if _storage_address(tensor) not in self._temporary:
+        if storage_address(tensor) not in self._temporary:
             raise Unsupported("it writes to a tensor that outlives the step", users_line())
         whole = self._whole(tensor)
         before = self.ref(whole)

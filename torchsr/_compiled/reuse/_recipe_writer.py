@@ -10,13 +10,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C import _storage_address  # type: ignore[attr-defined]
 from torch.overrides import TorchFunctionMode
 
 from torchsr._compiled.record._format import Ref
 from torchsr._compiled.record._operation_kinds import Kind
 from torchsr._compiled.record._recorder import Recorder, Traced
 from torchsr._compiled.reuse._recipe import Operation, Recipe, Slot, found_in, outline
+from torchsr._core import _torch_internals
+from torchsr._core._torch_internals import storage_address
 
 # Recipes outlive their models, so one that would hold a large table is not made.
 _MOST_BYTES = 1 << 18
@@ -42,7 +43,7 @@ class RecipeWriter(Recorder):
         self._num_leaves, self._tensors = len(leaves), list(leaves)
         self._slots = {id(leaf): Slot(place) for place, leaf in enumerate(leaves)}
         # By storage: what is given, what the step made for itself, and what of that it wrote to.
-        self._given = set(map(_storage_address, leaves))
+        self._given = set(map(storage_address, leaves))
         self._own: set[int] = set()
         self._written: set[int] = set()
         self._operations: list[Operation] = []
@@ -60,7 +61,7 @@ class RecipeWriter(Recorder):
         """All that was recorded so far; None if playing it might not be the same as tracing."""
         if not self._is_sound:
             return None
-        storages, varying = list(map(_storage_address, self._tensors)), self._given | self._written
+        storages, varying = list(map(storage_address, self._tensors)), self._given | self._written
         operations, constants, needed = [], self.constants.copy(), set(self._sources)
         for operation in self._operations:
             read = list(found_in([*operation.args, *operation.kwargs.values()], Slot))
@@ -82,7 +83,7 @@ class RecipeWriter(Recorder):
         return Recipe(operations, fixed, constants, sources, pinned, self._is_differentiable)
 
     def ref(self, tensor: Tensor) -> Ref:
-        with torch._C.DisableTorchFunction():
+        with _torch_internals.without_function_modes():
             ref = super().ref(tensor)
             self._is_differentiable &= ref.storage >= 0 or self._is_explained(tensor)
         if ref.storage < 0:
@@ -96,7 +97,7 @@ class RecipeWriter(Recorder):
         was_sound, self._is_sound = self._is_sound, False  # The model may catch an error.
         result = super()._constant(op, name, kind, args, kwargs, tensors)
         self._is_sound = was_sound and op.namespace == "aten"
-        with torch._C.DisableTorchFunction():
+        with _torch_internals.without_function_modes():
             made = list(found_in([result]))
             if not all(each.is_cpu and each.layout is torch.strided for each in made):
                 self._is_sound = False
@@ -148,15 +149,15 @@ class RecipeWriter(Recorder):
         self._is_sound &= spare.stride() == tensor.stride() and not tensor.storage_offset()
         self._add(spare)
         self._note(torch.ops.aten.clone.default, (spare,), {}, tensor)
-        if _storage_address(tensor) not in self._own:  # The recipe must not keep a user's array.
-            self._written.add(_storage_address(tensor))
+        if storage_address(tensor) not in self._own:  # The recipe must not keep a user's array.
+            self._written.add(storage_address(tensor))
 
     def _note_write(self, tensor: Tensor) -> None:
-        self._written.add(storage := _storage_address(tensor))
+        self._written.add(storage := storage_address(tensor))
         self._is_sound &= storage in self._own
 
     def _add(self, tensor: Tensor) -> Slot:
-        storage = _storage_address(tensor)
+        storage = storage_address(tensor)
         # One that cannot be resized is NumPy's, through which it can be read.
         if storage not in self._given and tensor.untyped_storage().resizable():
             self._own.add(storage)

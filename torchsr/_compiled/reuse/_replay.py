@@ -7,20 +7,63 @@ played, and checked against a trace the first time, and whenever a leaf changes 
 import collections
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 
 from torchsr._compiled._program import Program
 from torchsr._compiled._unsupported import NeedsGradients, Unsupported
-from torchsr._compiled.record._dummy_step import Moment, record_step
+from torchsr._compiled.record._dummy_step import Moment, StepKind, record_step
+from torchsr._compiled.record._format import Wanted
 from torchsr._compiled.reuse._recipe import Recipe
 from torchsr._compiled.reuse._recipe_writer import RecipeWriter
 from torchsr._compiled.reuse._watch import Watch
+from torchsr._core import _runtime, _torch_internals
 from torchsr._step._task import Task
 
 _MOST_STEPS = 256
 # A leaf's first change is looked for in this many of its bytes.
 _HEAD = 1024
+
+
+class CallKind(NamedTuple):
+    """All that a trace depends on, apart from the model, the proposal and the kind of step."""
+
+    dtype: torch.dtype
+    batch: tuple[int, ...]
+    y_size: int
+    inputs_dtype: torch.dtype | None
+    inputs_shape: tuple[int, ...]  # without the time
+    forgiving: bool
+    grad_enabled: bool
+    default_dtype: torch.dtype
+    products_are_rounded: bool
+    wanted: Wanted | None
+
+    @classmethod
+    def of(cls, task: Task, wanted: Wanted | None) -> "CallKind":
+        y, inputs = task.y, task.inputs
+        return cls(
+            y.dtype,
+            y.shape[:-2],
+            y.shape[-1],
+            None if inputs is None else inputs.dtype,
+            () if inputs is None else (*inputs.shape[:-2], inputs.shape[-1]),
+            task.forgiving,
+            torch.is_grad_enabled(),
+            torch.get_default_dtype(),
+            _runtime.products_are_rounded(y),
+            wanted,
+        )
+
+
+class _HistoryKey(NamedTuple):
+    """`t` is None for a program that holds at any time."""
+
+    fingerprint: tuple
+    call: CallKind
+    step: StepKind
+    t: int | None
 
 
 @dataclasses.dataclass
@@ -55,18 +98,18 @@ class _History:
 
 
 # Shared by all filters, under the lock that planning holds.
-_histories: collections.OrderedDict[tuple, _History] = collections.OrderedDict()
+_histories: collections.OrderedDict[_HistoryKey, _History] = collections.OrderedDict()
 
 
 def replay_or_trace(
-    task: Task, moment: Moment, watch: Watch, data: tuple, trace: Callable[[], Program]
+    task: Task, moment: Moment, watch: Watch, call: CallKind, trace: Callable[[], Program]
 ) -> Program:
-    """What `trace` would give. `watch` is up to date, and `data` is the kind of the task's."""
+    """What `trace` would give. `watch` is up to date."""
     # A mode of the user's is state that no fingerprint holds.
-    if watch.fingerprint is None or torch._C._is_torch_function_mode_enabled():
+    if watch.fingerprint is None or _torch_internals.has_function_mode():
         return trace()
-    at_any_time = watch.fingerprint, data, moment.kind
-    at_this_time = *at_any_time, moment.t
+    at_any_time = _HistoryKey(watch.fingerprint, call, moment.kind, None)
+    at_this_time = at_any_time._replace(t=moment.t)
     key = at_any_time if at_any_time in _histories else at_this_time
     history = _histories.pop(key, None) or _History()
     _histories[key] = history

@@ -21,6 +21,7 @@ from torch import Tensor, nn
 from torchsr._compiled.record._bytes import bytes_of
 from torchsr._compiled.reuse import _trusted_code
 from torchsr._compiled.reuse._trusted_code import PLAIN, is_pure
+from torchsr._core import _torch_internals
 
 _MOST_OBJECTS, _LONGEST_FINGERPRINT = 5000, 50_000
 _DICTS = (dict, collections.OrderedDict)
@@ -160,9 +161,9 @@ class Watch:
 
     def _parts_of_tensor(self, tensor: Tensor) -> list[Any]:
         is_plain = type(tensor) in (Tensor, nn.Parameter) and tensor.layout is torch.strided
-        if not (is_plain and tensor.is_cpu) or tensor.is_neg() or tensor.is_conj():
+        if not (is_plain and tensor.is_cpu) or _torch_internals.is_lazy(tensor):
             raise _Opaque
-        if tensor.is_quantized or tensor._is_zerotensor():
+        if tensor.is_quantized:
             raise _Opaque
         self.leaves.append(tensor)
         self._forms.append(form := _form(tensor))

@@ -1,0 +1,55 @@
+"""Prints what each stage of the engine makes of a model, for maintainers.
+
+    TORCHSR_PRINT=record,expressions,llvm python script.py
+
+Each goes to stderr, when a process first meets it.
+"""
+
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+from torchsr._compiled.code._graph import Node
+from torchsr._compiled.record._format import Number, Record, Ref
+
+STAGES = ("record", "expressions", "llvm")
+
+
+def show(stage: str, lines: Callable[[], Iterable[str]]) -> None:
+    wanted = os.environ.get("TORCHSR_PRINT", "").replace(",", " ").split()
+    if unknown := set(wanted) - set(STAGES):
+        raise SystemExit(f"TORCHSR_PRINT names {sorted(unknown)}, but the stages are {STAGES}.")
+    if stage in wanted:
+        print(f"==== {stage}", *lines(), sep="\n", file=sys.stderr, flush=True)
+
+
+def record_lines(record: Record) -> Iterator[str]:
+    """`t3` is a traced tensor's storage, `c3` a constant's, and `n3` a Python number."""
+    for position, (name, _, args, kwargs, results) in enumerate(record.entries):
+        if record.backward and position == record.backward.start:
+            yield "backward:"
+        given = [*map(_argument, args), *(f"{key}={_argument(value)}" for key, value in kwargs)]
+        target = f"{', '.join(map(_argument, results))} = " if results else ""
+        yield f"{position:5}  {target}{name}({', '.join(given)})"
+    yield f"state {_argument(record.state)}, log-increment {_argument(record.increment)}"
+
+
+def _argument(value: Any) -> str:
+    if isinstance(value, Ref):
+        name = f"t{value.storage}" if value.storage >= 0 else f"c{~value.storage}"
+        offset = f"+{value.offset}" if value.offset else ""
+        return f"{name}{offset}:{str(value.dtype).removeprefix('torch.')}{list(value.shape)}"
+    if isinstance(value, Number):
+        return f"n{value.position}"
+    return f"[{', '.join(map(_argument, value))}]" if type(value) is tuple else repr(value)
+
+
+def expression_lines(nodes: Sequence[Node]) -> Iterator[str]:
+    """One scalar a line, after how often it is computed."""
+    for node in nodes:
+        if node.op != "literal":
+            given = [repr(a.value) if a.op == "literal" else f"v{a.number}" for a in node.args]
+            given += [node.value] if isinstance(node.value, str) else []
+            level = node.level.name.lower()
+            yield f"{level:10}v{node.number}: {node.type} = {node.op}({', '.join(given)})"

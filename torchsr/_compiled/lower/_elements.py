@@ -108,6 +108,7 @@ class Elements:
         self.candidate = Candidate()
         self.graph = self.candidate.graph
         self._storages: dict[int, tuple[np.ndarray, torch.dtype]] = {}
+        self._data: dict[int, np.ndarray] = {}
         self._dtypes: dict[int, torch.dtype] = {}
         self.has_lone_draws = self.is_backward = False
         self._is_cotangent = bytearray(1)  # By a code's node, after that of zero.
@@ -130,6 +131,17 @@ class Elements:
 
     def write(self, ref: Ref, codes: np.ndarray) -> None:
         self.codes(ref)[...] = codes
+
+    def note_data(self, ref: Ref, codes: np.ndarray) -> None:
+        """These `codes` `[..., D]` load one row of the step's data, in order."""
+        self._data[ref.storage] = np.broadcast_to(codes, ref.shape)
+
+    def data_follows(self, ref: Ref, codes: np.ndarray, count: int) -> bool:
+        """Whether `ref` still holds a row of data, with `count` more after each of its `codes`."""
+        rows = self._data.get(ref.storage)
+        if rows is None or not np.array_equal(rows.ravel(), self._storages[ref.storage][0]):
+            return False
+        return bool(np.isin(codes, rows[..., : max(rows.shape[-1] - count, 0)]).all())
 
     def encode(self, nodes: Any, lanes: np.ndarray | int = 0) -> np.ndarray:
         """The codes of a node or an array of nodes, in the given lanes."""

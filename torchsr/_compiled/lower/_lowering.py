@@ -143,7 +143,9 @@ class Lowered:
         if slot != Frame.PARTICLES:
             nodes = [elements.stored(candidate.slot(slot), d, ref.dtype) for d in columns]
             is_shared = ref.shape[:-1] != elements.batch
-            return elements.encode(nodes, 0 if is_shared else elements.series_lanes()[..., None])
+            codes = elements.encode(nodes, 0 if is_shared else elements.series_lanes()[..., None])
+            elements.note_data(ref, codes)
+            return codes
         nodes = [candidate.parent(d, real) for d in columns]
         if not ref.dtype.is_floating_point:
             remainders = [candidate.parent(rest[0] + d, real).to(I64) for d in columns]

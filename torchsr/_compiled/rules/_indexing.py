@@ -55,10 +55,17 @@ class _LookUp:
         if not self._axes:
             return self._picked(codes, ())
 
-        def read(place: Node, *found: Node) -> Node:
+        def shifted(place: Node, found: Sequence[Node]) -> Node:
             for axis, index in zip(self._axes, found, strict=True):
                 place = place + self._in_range(index, axis) * table.strides[axis]
-            return elements.read(~table.storage, place)
+            return place
+
+        def read(place: Node, *found: Node) -> Node:
+            return elements.read(~table.storage, shifted(place, found))
+
+        def load(first: Node, *found: Node) -> Node:
+            address, place = first.args
+            return address.load(shifted(place, found), first.type)
 
         def search(*nodes: Node) -> Node:
             flat, options = self._flat(nodes), nodes[len(self._axes) :]
@@ -69,8 +76,9 @@ class _LookUp:
 
         if table.storage < 0:
             with contextlib.suppress(Mixed):  # The table has a row for each particle.
-                first = self._picked(codes, [0] * len(self._axes))
-                return elements.map(read, Operand(first, None), *self._chosen)
+                return elements.map(read, Operand(self._first(codes), None), *self._chosen)
+        elif self._stays_in_a_row_of_data(table, first := self._first(codes)):
+            return elements.map(load, Operand(first, table.dtype), *self._chosen)
         options = (Operand(self._picked(codes, place), table.dtype) for place in self._places())
         return elements.map(search, *self._chosen, *options)
 
@@ -92,6 +100,15 @@ class _LookUp:
         table[rows, columns] = np.ravel(terms)[order]
         sums = summed(elements, table, target.dtype).reshape(self._shape)
         return elements.map(Node.__add__, self._call.operand(target), Operand(sums, target.dtype))
+
+    def _first(self, codes: Tensor) -> np.ndarray:
+        """What is picked if all traced indices are 0."""
+        return self._picked(codes, [0] * len(self._axes))
+
+    def _stays_in_a_row_of_data(self, table: Ref, first: np.ndarray) -> bool:
+        """Whether the kernel can read the place itself, as in `step.inputs[..., i]`."""
+        reach = sum((self._shape[axis] - 1) * table.strides[axis] for axis in self._axes)
+        return self._call.elements.data_follows(table, first, reach)
 
     def _spread(self, axis: int, ref: Ref) -> Operand:
         """The index along `axis` that each element of the result is read at."""

@@ -294,7 +294,7 @@ def test_a_seeded_simulator_repeats_while_another_thread_draws():
 
 
 def test_threads_that_meet_a_new_model_together_share_its_machine_code():
-    from torchsr._compiled.code._llvm import compiled as machine_code
+    from torchsr._compiled.code._machine_code import compiled as machine_code
 
     pf = compiled(variant(transition=lambda x, step: D.Laplace(x.cos().sinh().atan(), 1.0)), 500)
     compiled(ModelM(), 4)([1.0, 2.0])

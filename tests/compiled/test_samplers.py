@@ -9,7 +9,7 @@ from kernels import evaluate
 from scipy import stats
 from support import assert_mean
 
-from torchsr._compiled.code import _noise, _samplers
+from torchsr._compiled.code import _counts, _noise, _samplers
 from torchsr._compiled.code._graph import F64, I64
 
 PRECISIONS = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -96,23 +96,35 @@ def test_beta(a, b, dtype):
 
 
 @PRECISIONS
-@pytest.mark.parametrize("rate", [1e-4, 0.7, 9.99, 10, 14.5, 300, 4e6])
+@pytest.mark.parametrize("rate", [1e-4, 0.7, 9.99, 10, 14.5, 39.9, 40, 300, 4e6])
 def test_poisson(rate, dtype):
-    assert_law(draws(_samplers.poisson, dtype, rate), stats.poisson(rate))
+    assert_law(draws(_counts.poisson, dtype, rate), stats.poisson(rate))
 
 
 @PRECISIONS
 @pytest.mark.parametrize(
     ("n", "p"),
-    [(1, 0.3), (7, 0.9), (19, 0.5), (20, 0.5), (45, 0.75), (1000, 0.011), (1e7, 3e-7), (1e7, 0.25)],
+    [
+        (1, 0.3),
+        (7, 0.9),
+        (19, 0.5),
+        (20, 0.5),
+        (45, 0.75),
+        (1000, 0.011),
+        (79, 0.5),
+        (80, 0.5),
+        (4000, 0.01),
+        (1e7, 3e-7),
+        (1e7, 0.25),
+    ],
 )
 def test_binomial(n, p, dtype):
-    assert_law(draws(_samplers.binomial, dtype, n, p), stats.binom(int(n), p))
+    assert_law(draws(_counts.binomial, dtype, n, p), stats.binom(int(n), p))
 
 
 def test_counts_beyond_float32():
-    assert_law(draws(_samplers.poisson, torch.float64, 1e15), stats.norm(1e15, 1e15**0.5))
-    assert_law(draws(_samplers.binomial, torch.float64, 1e15, 0.2), stats.norm(2e14, 1.6e14**0.5))
+    assert_law(draws(_counts.poisson, torch.float64, 1e15), stats.norm(1e15, 1e15**0.5))
+    assert_law(draws(_counts.binomial, torch.float64, 1e15, 0.2), stats.norm(2e14, 1.6e14**0.5))
 
 
 @PRECISIONS
@@ -126,9 +138,9 @@ def test_categorical(dtype):
 def test_parameters_on_and_over_the_edge():
     nan, inf = math.nan, math.inf
     cases = {
-        _samplers.poisson: {(0,): 0, (-1,): nan, (nan,): nan, (inf,): inf},
+        _counts.poisson: {(0,): 0, (-1,): nan, (nan,): nan, (inf,): inf},
         _samplers.gamma: {(-1,): nan, (nan,): nan, (0,): torch.finfo().tiny},
-        _samplers.binomial: {(0, 0.4): 0, (50, 0): 0, (50, 1): 50, (-1, 0.5): nan, (5, 2): nan},
+        _counts.binomial: {(0, 0.4): 0, (50, 0): 0, (50, 1): 50, (-1, 0.5): nan, (5, 2): nan},
     }
     for sampler, answers in cases.items():
         for parameters, expected in answers.items():

@@ -198,7 +198,7 @@ def test_an_unchanged_model_is_not_traced_again(model, monkeypatch):
 
 
 def test_new_numbers_need_no_new_machine_code():
-    from torchsr._compiled.code._llvm import compiled
+    from torchsr._compiled.code._machine_code import compiled
 
     def run(mu, batch):
         pf = torchsr.ParticleFilter(ModelM(mu), 8)

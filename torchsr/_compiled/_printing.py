@@ -7,10 +7,11 @@ Each goes to stderr, when a process first meets it.
 
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from torchsr._compiled.code._graph import Node
+from torchsr._compiled.code._graph import Loop
+from torchsr._compiled.code._schedule import Schedule
 from torchsr._compiled.record._format import Number, Record, Ref
 
 STAGES = ("record", "expressions", "llvm")
@@ -45,11 +46,14 @@ def _argument(value: Any) -> str:
     return f"[{', '.join(map(_argument, value))}]" if type(value) is tuple else repr(value)
 
 
-def expression_lines(nodes: Sequence[Node]) -> Iterator[str]:
-    """One scalar a line, after how often it is computed."""
-    for node in nodes:
+def expression_lines(schedule: Schedule, loop: Loop | None = None) -> Iterator[str]:
+    """One scalar a line, after how often it is computed. A loop's body is indented."""
+    for node in schedule.bodies[loop]:
         if node.op != "literal":
             given = [repr(a.value) if a.op == "literal" else f"v{a.number}" for a in node.args]
-            given += [node.value] if isinstance(node.value, str) else []
-            level = node.level.name.lower()
-            yield f"{level:10}v{node.number}: {node.type} = {node.op}({', '.join(given)})"
+            name = getattr(node.value, "name", node.value)
+            given += [name] if isinstance(name, str) else []
+            when = " " * (10 + 2 * loop.depth) if loop else schedule.level(node).name.lower()
+            yield f"{when:10}v{node.number}: {node.type} = {node.op}({', '.join(given)})"
+        if node.op == "loop":
+            yield from expression_lines(schedule, node.value)

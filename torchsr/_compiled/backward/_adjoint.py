@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsr._compiled.code._graph import Node
-from torchsr._compiled.code._llvm import MachineCode
+from torchsr._compiled.code._machine_code import MachineCode
 from torchsr._compiled.lower._elements import Elements, Mixed
 from torchsr._compiled.record._format import Backward, Ref
 

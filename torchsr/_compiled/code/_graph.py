@@ -1,8 +1,8 @@
 """Expressions over the scalars of one candidate. The kernel evaluates them for many at a time."""
 
 import enum
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 # LLVM's names for the types.
 BOOL, I32, I64, F32, F64 = "i1", "i32", "i64", "float", "double"
@@ -25,16 +25,15 @@ class Node:
 
     Attributes:
         op, args, value: the operation, the nodes that it reads, and any fixed argument.
-        number: its place in the graph, which is after all that it reads.
-        loop: the `Loop` in whose body it is, if any.
+        number: its place in the graph, which is after all that it reads within a pass.
+        loop: the innermost `Loop` in whose body it is, if any.
         is_cotangent: whether it depends on one that a backward kernel is given.
     """
 
-    __slots__ = ("args", "graph", "is_cotangent", "level", "loop", "number", "op", "type", "value")
+    __slots__ = ("args", "graph", "is_cotangent", "loop", "number", "op", "type", "value")
     args: tuple["Node", ...]
     graph: "Graph"
     is_cotangent: bool
-    level: Level
     loop: "Loop | None"
     number: int
     op: str
@@ -141,12 +140,54 @@ class Node:
 
 
 class Loop:
-    """`carried` starts as `initial`, and becomes `updated` while its first is true in any lane."""
+    """The nodes that are made from its creation until `close` can be its body.
 
-    initial: list[Node]
-    carried: list[Node]
-    updated: list[Node]
-    level: Level
+    The body runs while `active` is true in any lane. It runs in all lanes, so it is for the
+    caller to keep the values of those that are not active. A node that does not depend on the
+    passes stays outside, unless the loop `captures` all.
+
+    Attributes:
+        outer: the loop that this one is in, if any.
+        counter: how many passes came before this one.
+        node: stands for the whole loop, once it is closed.
+        revisited: while a backward pass goes through this loop, the number of the pass's record.
+    """
+
+    def __init__(self, active: Node, captures: bool = False) -> None:
+        self.graph = graph = active.graph
+        self.outer: Loop | None = graph.open_loop
+        self.depth: int = 1 + (self.outer.depth if self.outer else 0)
+        self.captures, self._start = captures, len(graph.nodes)
+        self.node: Node | None = None
+        self.revisited: Node | None = None
+        self.active = self.carry(active)
+        self.counter = self.carry(graph.literal(0, I64))
+        graph.open_loop = self
+
+    def carry(self, initial: Node) -> Node:
+        """A value that starts as `initial`, and goes from pass to pass. `update` says how."""
+        return self.graph.new("carry", initial.type, (self.graph.visible(initial),), None, self)
+
+    def update(self, carried: Node, new: Node) -> None:
+        carried.args = carried.args[0], self.graph.visible(new)
+
+    def close(self, again: Node | bool) -> None:
+        self.update(self.counter, self.counter + 1)
+        self.update(self.active, self.active.like(again))
+        if self.captures:
+            self.graph.forget(self, self._start)
+        self.graph.open_loop = self.outer
+        self.node = self.graph.new("loop", BOOL, (self.active,), self, self.outer)
+
+    def result(self, carried: Node) -> Node:
+        """Its value after the last pass."""
+        assert self.node is not None
+        return self.graph.new("result", carried.type, (self.node, carried), None, self.outer)
+
+    def first_record(self) -> Node:
+        """Each pass leaves a record of the values that are recalled. They are numbered in order."""
+        assert self.node is not None
+        return self.graph.new("first_record", I64, (self.node,), None, self.outer)
 
 
 class Graph:
@@ -154,28 +195,65 @@ class Graph:
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
+        self.open_loop: Loop | None = None
         self._known: dict[tuple, Node] = {}
 
     def node(self, op: str, type: str, args: tuple[Node, ...] = (), value: Any = None) -> Node:
-        # `repr` tells 0.0 from -0.0, and takes NaN for itself.
-        key = (op, type, *[arg.number for arg in args], repr(value) if op == "literal" else value)
+        loop = self.open_loop if args and self.open_loop and self.open_loop.captures else None
+        if any(arg.loop for arg in args):
+            args = tuple(map(self.visible, args))
+            loops = [each for each in (loop, *(arg.loop for arg in args)) if each]
+            loop = max(loops, key=lambda each: each.depth)
+        return self._shared(op, type, args, value, loop)
+
+    def _shared(
+        self, op: str, type: str, args: tuple[Node, ...], value: Any, loop: Loop | None
+    ) -> Node:
+        key = _key(op, type, args, value)
         if (node := self._known.get(key)) is None:
-            node = self._known[key] = Node()
-            node.graph, node.op, node.type, node.args, node.value = self, op, type, args, value
-            node.level = max([arg.level for arg in args], default=Level.STEP)
-            node.loop = next((arg.loop for arg in args if arg.loop), None)
-            node.is_cotangent = any(arg.is_cotangent for arg in args)
-            node.number = len(self.nodes)
-            self.nodes.append(node)
+            node = self._known[key] = self.new(op, type, args, value, loop)
         return node
+
+    def new(
+        self, op: str, type: str, args: tuple[Node, ...], value: Any, loop: Loop | None
+    ) -> Node:
+        """A node that is the same as no other."""
+        node = Node()
+        node.graph, node.op, node.type, node.args, node.value = self, op, type, args, value
+        node.loop, node.number = loop, len(self.nodes)
+        node.is_cotangent = any(arg.is_cotangent for arg in args)
+        self.nodes.append(node)
+        return node
+
+    def visible(self, node: Node) -> Node:
+        """`node`; or if its loop has ended, its value in the pass that is being revisited."""
+        if node.loop is None or node.loop.node is None:
+            return node
+        record = node.loop.revisited
+        assert record is not None, "A value has left its loop."
+        return self._shared("recall", node.type, (record, node), None, record.loop)
+
+    def forget(self, loop: Loop, start: int) -> None:
+        """Let the nodes that `loop` captured be made anew outside it."""
+        for node in self.nodes[start:]:
+            if node.loop is loop:
+                self._known.pop(_key(node.op, node.type, node.args, node.value), None)
 
     def literal(self, value: Number, type: str) -> Node:
         return self.node("literal", type, (), float(value) if type in REALS else int(value))
 
     def input(self, name: str, type: str, level: Level) -> Node:
-        node = self.node("input", type, (), name)
-        node.level = level
-        return node
+        return self.node("input", type, (), Input(name, level))
+
+
+class Input(NamedTuple):
+    name: str
+    level: Level
+
+
+def _key(op: str, type: str, args: tuple[Node, ...], value: Any) -> tuple:
+    # `repr` tells 0.0 from -0.0, and takes NaN for itself.
+    return op, type, *[arg.number for arg in args], repr(value) if op == "literal" else value
 
 
 def where(condition: Node, chosen: Node | Number, otherwise: Node | Number) -> Node:
@@ -183,32 +261,6 @@ def where(condition: Node, chosen: Node | Number, otherwise: Node | Number) -> N
     assert isinstance(typed, Node)
     arguments = condition, typed.like(chosen), typed.like(otherwise)
     return condition.graph.node("select", typed.type, arguments)
-
-
-def repeat(
-    active: Node, initial: Sequence[Node], body: Callable[..., Sequence[Node]]
-) -> list[Node]:
-    """Run `active, *values = body(*values)` in each lane while it is active. Loops do not nest.
-
-    A loop in which no lane is active costs only its test, which suits rare and slow cases.
-    """
-    graph, loop = active.graph, Loop()
-    loop.initial = [active, *initial]
-    loop.carried = [graph.node("carry", v.type, (), (loop, i)) for i, v in enumerate(loop.initial)]
-    for node in loop.carried:
-        node.loop = loop
-    running, *values = loop.carried
-    again, *new = body(*values)
-    loop.updated = [running & again, *map(where, [running] * len(new), new, values)]
-    whole = graph.node("loop", BOOL, (*loop.initial, *loop.updated), loop)
-    whole.loop, loop.level = None, whole.level
-    return [graph.node("result", value.type, (whole,), value) for value in values]
-
-
-def rarely(condition: Node, function: Callable[[Node], Node], x: Node, usual: Node) -> Node:
-    """`where(condition, function(x), usual)`, with no call unless some lane needs it."""
-    done = x.graph.literal(False, BOOL)
-    return repeat(condition, [where(condition, x, usual)], lambda v: (done, function(v)))[0]
 
 
 def live(outputs: Iterable[Node]) -> list[Node]:

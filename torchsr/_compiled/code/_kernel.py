@@ -19,10 +19,13 @@ from collections.abc import Sequence
 
 from torchsr._compiled import _printing
 from torchsr._compiled.code._graph import BYTES, I32, I64, Graph, Level, Node, where
-from torchsr._compiled.code._llvm import WIDTH, MachineCode, Writer, compiled, vector
+from torchsr._compiled.code._llvm import OUT_OF_MEMORY, WIDTH, Writer, vector
+from torchsr._compiled.code._machine_code import MachineCode, compiled
 from torchsr._compiled.code._noise import Noise
 
 NO_FAULT = 2**63 - 1
+# What a backward kernel reports in place of a check, if it could not keep its loops' values.
+NO_MEMORY = -1
 _STEP_SHIFT, _CHECK_SHIFT = 24, 2
 # LLVM's time grows with the square of the stores between two branches.
 _SUMS_IN_A_BLOCK = 32
@@ -55,6 +58,7 @@ class Frame(enum.IntEnum):
     FAULT = 10  # the address of the earliest fault so far
     TAG = 11
     SUMS = 12  # the address of a vector for each gradient that is summed over candidates
+    STOP = 13  # the address of a word that is set to end a run early
 
 
 class Candidate:
@@ -109,7 +113,7 @@ class Candidate:
         store(increment, "%increments", offset)
         if checks:
             _report(out, *reporting)
-        out.line(f"br i1 {out.let('icmp eq ptr %states, null')}, label %copy.end, label %keep")
+        out.branch(out.let("icmp eq ptr %states, null"), "copy.end", "keep")
         out.begin("keep")
         for d, row in enumerate(rows):
             store(row, "%states", out.let(f"mul {length}, {d}"))
@@ -117,9 +121,7 @@ class Candidate:
 
         out.begin("copy.end")
         out.line("%next.c = add i64 %c, 1")
-        out.line(
-            f"br i1 {out.let('icmp slt i64 %next.c, %copies')}, label %copy, label %parents.end"
-        )
+        out.branch(out.let("icmp slt i64 %next.c, %copies"), "copy", "parents.end")
         return _finish(out, "i64 %first, i64 %count, i64 %copies")
 
     def backward_kernel(
@@ -155,7 +157,7 @@ class Candidate:
                 out.line(f"store {reals} {after}, ptr {pointer}, align 4")
                 if place % _SUMS_IN_A_BLOCK == _SUMS_IN_A_BLOCK - 1:
                     never = out.let("icmp eq i64 %count, 0")
-                    out.line(f"br i1 {never}, label %exit, label %sum{place}")
+                    out.branch(never, "exit", f"sum{place}")
                     out.begin(f"sum{place}")
 
         out.compute(Level.CANDIDATE, add_up)
@@ -182,12 +184,17 @@ class Candidate:
 def _finish(out: Writer, sizes: str) -> MachineCode:
     out.begin("parents.end")
     out.line(f"%next.i = add i64 %i, {WIDTH}")
-    out.line(f"br i1 {out.let('icmp slt i64 %next.i, %count')}, label %parents, label %exit")
+    out.branch(out.let("icmp slt i64 %next.i, %count"), "parents", "exit")
+    out.begin(OUT_OF_MEMORY)
+    slot = out.let(f"getelementptr ptr, ptr %frame, i64 {int(Frame.FAULT)}")
+    out.line(f"store i64 {NO_MEMORY}, ptr {out.let(f'load ptr, ptr {slot}')}")
+    out.line("br label %exit")
     out.begin("exit")
+    out.free_records()
     out.line("ret void")
     arguments = f"ptr %frame, ptr %which, ptr %numbers, {sizes}, ptr %states, ptr %increments"
     assembly = out.function(f"void @main({arguments}) nounwind")
-    _printing.show("expressions", lambda: _printing.expression_lines(out.nodes))
+    _printing.show("expressions", lambda: _printing.expression_lines(out.schedule))
     _printing.show("llvm", assembly.splitlines)
     return compiled(assembly)
 

@@ -1,18 +1,20 @@
-"""Writes nodes as LLVM's assembly language, on explicit vectors, and compiles that."""
+"""Writes nodes as LLVM's assembly language, on explicit vectors."""
 
-import concurrent.futures
 import functools
 import struct
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import llvmlite.binding as llvm
 import numpy as np
 
-from torchsr._compiled.code._graph import BOOL, F32, F64, I32, I64, REALS, Level, Loop, Node, live
+from torchsr._compiled.code._control import Subroutine
+from torchsr._compiled.code._graph import BOOL, BYTES, F32, F64, I32, I64, REALS, Level, Loop, Node
+from torchsr._compiled.code._schedule import Schedule
 
 # How many candidates a vector holds. LLVM splits it where the processor's are shorter.
 WIDTH = 16
+# The block that a function with a backward pass must have, for when a loop's records do not fit.
+OUT_OF_MEMORY = "out.of.memory"
 
 _BITS = {BOOL: 1, "i8": 8, "i16": 16, I32: 32, I64: 64, F32: 32, F64: 64}
 _SUFFIX = {F32: "f32", F64: "f64"}
@@ -43,16 +45,29 @@ def _literal(value: Any, type: str) -> str:
 
 
 class Writer:
-    """The body of one function. Values that vary only with the step stay scalars."""
+    """The body of one function. Values that are the same in all lanes stay scalars."""
 
-    def __init__(self, outputs: Iterable[Node]) -> None:
-        self.nodes = live(outputs)
+    def __init__(self, outputs: Iterable[Node], vectors: Iterable[Node] = ()) -> None:
+        self.schedule = Schedule(outputs, vectors)
         self.block = "entry"
-        self._lines, self._declarations = ["entry:"], set[str]()
+        self._lines = ["entry:"]
+        # Those of the functions that it calls.
+        self._definitions = set[str]()
         self._names: dict[int, str] = {}
+        self._is_wide = self.schedule.is_wide
+        self._records = {
+            loop: _Records(self, nodes) for loop, nodes in list(self.schedule.recalled.items())
+        }
 
     def function(self, header: str) -> str:
-        return "\n".join([f"define {header} {{", *self._lines, "}", *sorted(self._declarations)])
+        return "\n".join([self._definition(header), *sorted(self._definitions)])
+
+    def _definition(self, header: str) -> str:
+        return "\n".join([f"define {header} {{", *self._lines, "}"])
+
+    def free_records(self) -> None:
+        for records in self._records.values():
+            records.free()
 
     def line(self, text: str) -> None:
         self._lines.append(text)
@@ -66,11 +81,18 @@ class Writer:
         self.line(f"{block}:")
         self.block = block
 
+    def branch(self, condition: str, taken: str, otherwise: str) -> None:
+        self.line(f"br i1 {condition}, label %{taken}, label %{otherwise}")
+
     def call(self, result: str, name: str, *arguments: str) -> str:
-        """`arguments` come with their types."""
+        """Call a function of LLVM's or of the C library. `arguments` come with their types."""
         types = ", ".join(argument.rsplit(" ", 1)[0] for argument in arguments)
-        self._declarations.add(f"declare {result} @{name}({types})")
-        return self.let(f"call {result} @{name}({', '.join(arguments)})")
+        self._definitions.add(f"declare {result} @{name}({types})")
+        text = f"call {result} @{name}({', '.join(arguments)})"
+        if result != "void":
+            return self.let(text)
+        self.line(text)
+        return ""
 
     def splat(self, name: str, type: str) -> str:
         one = self.let(f"insertelement {vector(type)} poison, {type} {name}, i32 0")
@@ -85,17 +107,15 @@ class Writer:
         return f"{self._type(node.type, wide)} {self._name(node, wide)}"
 
     def compute(self, level: Level, then: Callable[[Node], None] | None = None) -> None:
-        for node in self.nodes:
-            if node.level == level and node.loop is None and node.op not in ("input", "literal"):
-                self.bind(node, self._instruction(node))
-            if node.level == level and then:
-                then(node)
+        for node in self.schedule.bodies[None]:
+            if self.schedule.level(node) == level:
+                if node.op not in ("input", "literal"):
+                    self.bind(node, self._instruction(node))
+                if then:
+                    then(node)
 
     def _type(self, type: str, wide: bool) -> str:
         return vector(type) if wide else type
-
-    def _is_wide(self, node: Node) -> bool:
-        return (node.loop or node).level > Level.STEP
 
     def _name(self, node: Node, wide: bool) -> str:
         if node.op == "literal":
@@ -112,7 +132,18 @@ class Writer:
         if op == "loop":
             return self._loop(node.value)
         if op == "result":
-            return self._names[node.value.number]
+            return self._names[args[1].number]
+        if op == "first_record":
+            return self._names[args[0].number]
+        if op == "recall":
+            return self._records[args[1].loop].load(self._name(args[0], False), args[1])
+        if op == "call":
+            return self._call_subroutine(node, wide)
+        if op == "poll":  # Another thread may write there at any time.
+            place = self.let(f"inttoptr {self.typed(args[0], False)} to ptr")
+            return self.let(f"load volatile {node.type}, ptr {place}")
+        if op == "finite":
+            return self._name(args[0], wide)
         if op == "load":
             return self._load(node, wide)
         if op == "libm":
@@ -161,29 +192,146 @@ class Writer:
     def _lane(self, node: Node, typed: str, lane: int) -> str:
         return f"{node.type} {self.let(f'extractelement {typed}, i32 {lane}')}"
 
+    def _call_subroutine(self, node: Node, wide: bool) -> str:
+        # A variant for each mix of vectors and scalars would take LLVM too long.
+        vectors = tuple(self._is_wide(arg) or (wide and arg.type in REALS) for arg in node.args)
+        name, definitions = _defined(node.value, vectors)
+        self._definitions |= definitions
+        arguments = ", ".join(map(self.typed, node.args, vectors))
+        return self.let(f"call fastcc {self._type(node.type, wide)} @{name}({arguments})")
+
     def _loop(self, loop: Loop) -> str:
-        wide, label = loop.level > Level.STEP, f"loop{len(self._lines)}"
-        initial, before = [self._name(node, wide) for node in loop.initial], self.block
-        self.line(f"br label %{label}")
+        """Returns the number of its first record. What it carries is then bound to the results."""
+        body, label = self.schedule.bodies[loop], f"loop{len(self._lines)}"
+        carried, records = [node for node in body if node.op == "carry"], self._records.get(loop)
+        for other, theirs in self._records.items():
+            if _outermost(other) is loop:
+                theirs.clear()
+        first_record = records.count() if records else "0"
+        initial = [self._name(node.args[0], self._is_wide(node)) for node in carried]
+        self.branch(self._any(loop.active.args[0]), label, f"{label}.done")
+        before = self.block
         self.begin(label)
         # The phi instructions name values of the body, so they are filled in afterwards.
         first = len(self._lines)
-        for node in loop.carried:
+        for node in carried:
             self.bind(node, self.let(""))
-        active = self.typed(loop.carried[0], wide)
-        if wide:
-            active = f"i1 {self.call(BOOL, f'llvm.vector.reduce.or.v{WIDTH}i1', active)}"
-        self.line(f"br {active}, label %{label}.body, label %{label}.done")
-        self.begin(f"{label}.body")
-        for node in self.nodes:
-            if node.loop is loop and node.op != "carry":
+        record = records.append() if records else ""
+        for node in body:
+            if node.op != "carry":
                 self.bind(node, self._instruction(node))
-        for i, (start, node) in enumerate(zip(initial, loop.updated, strict=True)):
-            sources = f"[{start}, %{before}], [{self._name(node, wide)}, %{self.block}]"
-            self._lines[first + i] += f"phi {self._type(node.type, wide)} {sources}"
-        self.line(f"br label %{label}")
+            if records:
+                records.store(record, node)
+        updated = [self._name(node.args[1], self._is_wide(node)) for node in carried]
+        again = loop.active.args[1]
+        is_once = again.op == "literal" and not again.value
+        if is_once:
+            self.line(f"br label %{label}.done")
+        else:
+            self.branch(self._any(again), label, f"{label}.done")
+        last = self.block
         self.begin(f"{label}.done")
-        return label
+        for i, node in enumerate(carried):
+            start = f"phi {self._type(node.type, self._is_wide(node))} [{initial[i]}, %{before}]"
+            either = f"{start}, [{updated[i]}, %{last}]"
+            self._lines[first + i] += start if is_once else either
+            self.bind(node, self.let(either))
+        return first_record
+
+    def _any(self, flags: Node) -> str:
+        if not self._is_wide(flags):
+            return self._name(flags, False)
+        return self.call(BOOL, f"llvm.vector.reduce.or.v{WIDTH}i1", self.typed(flags))
+
+
+def _outermost(loop: Any) -> Loop:
+    return _outermost(loop.outer) if loop.outer else loop
+
+
+@functools.cache
+def _defined(subroutine: Subroutine, vectors: tuple[bool, ...]) -> tuple[str, frozenset[str]]:
+    """The name of its variant with these arguments as vectors, and all that defines it."""
+    inputs = list(zip(subroutine.inputs, vectors, strict=True))
+    out = Writer([subroutine.result], [node for node, wide in inputs if wide])
+    for node in subroutine.inputs:
+        out.bind(node, node.value.name)
+    out.compute(Level.STEP)
+    out.line(f"ret {out.typed(subroutine.result, any(vectors))}")
+    name = f"{subroutine.name}.{''.join('v' if wide else 's' for wide in vectors)}"
+    result = out._type(subroutine.result.type, any(vectors))
+    parameters = ", ".join(out.typed(node, wide) for node, wide in inputs)
+    text = out._definition(f"internal fastcc {result} @{name}({parameters}) nounwind")
+    return name, frozenset([text, *out._definitions])
+
+
+class _Records:
+    """An array on the heap, in which each pass of a loop leaves the values of some `nodes`."""
+
+    def __init__(self, out: Writer, nodes: list[Node]) -> None:
+        self._out, self._offsets, self._size = out, dict[int, int](), 0
+        for node in sorted(nodes, key=out.schedule.is_wide, reverse=True):
+            self._offsets[node.number] = self._size
+            self._size += WIDTH * BYTES[_in_memory(node)] if out.schedule.is_wide(node) else 8
+        self._size += -self._size % 64
+        self._memory, self._room, self._count = (out.let("alloca i64") for _ in range(3))
+        out.line(f"store ptr null, ptr {self._memory}")
+        out.line(f"store i64 0, ptr {self._room}")
+
+    def clear(self) -> None:
+        self._out.line(f"store i64 0, ptr {self._count}")
+
+    def count(self) -> str:
+        return self._out.let(f"load i64, ptr {self._count}")
+
+    def append(self) -> str:
+        """Make room for one more record, and return its address."""
+        out, count = self._out, self.count()
+        label, room = f"record{count[1:]}", out.let(f"load i64, ptr {self._room}")
+        out.branch(out.let(f"icmp eq i64 {count}, {room}"), f"{label}.grow", label)
+        out.begin(f"{label}.grow")
+        room = out.let(f"add i64 {out.let(f'mul i64 {room}, 2')}, 32")
+        size = out.let(f"mul i64 {room}, {self._size}")
+        memory = out.call("ptr", "realloc", f"ptr {self._start()}", f"i64 {size}")
+        out.branch(out.let(f"icmp eq ptr {memory}, null"), OUT_OF_MEMORY, f"{label}.grown")
+        out.begin(f"{label}.grown")
+        out.line(f"store ptr {memory}, ptr {self._memory}")
+        out.line(f"store i64 {room}, ptr {self._room}")
+        out.line(f"br label %{label}")
+        out.begin(label)
+        out.line(f"store i64 {out.let(f'add i64 {count}, 1')}, ptr {self._count}")
+        return self._address(count)
+
+    def store(self, record: str, node: Node) -> None:
+        if node.number in self._offsets:
+            out, wide = self._out, self._out.schedule.is_wide(node)
+            value, kept = out.typed(node, wide), out._type(_in_memory(node), wide)
+            if node.type == BOOL:
+                value = f"{kept} {out.let(f'sext {value} to {kept}')}"
+            out.line(f"store {value}, ptr {self._field(record, node)}, align 4")
+
+    def load(self, number: str, node: Node) -> str:
+        out = self._out
+        kept = out._type(_in_memory(node), out.schedule.is_wide(node))
+        value = out.let(f"load {kept}, ptr {self._field(self._address(number), node)}, align 4")
+        return out.let(f"icmp slt {kept} {value}, zeroinitializer") if node.type == BOOL else value
+
+    def free(self) -> None:
+        self._out.call("void", "free", f"ptr {self._start()}")
+
+    def _start(self) -> str:
+        return self._out.let(f"load ptr, ptr {self._memory}")
+
+    def _address(self, number: str) -> str:
+        record = f"[{self._size} x i8]"
+        return self._out.let(f"getelementptr {record}, ptr {self._start()}, i64 {number}")
+
+    def _field(self, record: str, node: Node) -> str:
+        return self._out.let(f"getelementptr i8, ptr {record}, i64 {self._offsets[node.number]}")
+
+
+def _in_memory(node: Node) -> str:
+    # Packing a mask into bits would cost more than it saves.
+    return I32 if node.type == BOOL else node.type
 
 
 def _conversion(source: str, target: str) -> str:
@@ -192,30 +340,3 @@ def _conversion(source: str, target: str) -> str:
     if target in REALS:
         return "uitofp" if source == BOOL else "sitofp"
     return "trunc" if _BITS[target] < _BITS[source] else "zext" if source == BOOL else "sext"
-
-
-class MachineCode:
-    """The function `@main` of some assembly, compiled for this processor, at `address`."""
-
-    def __init__(self, assembly: str) -> None:
-        llvm.initialize_native_target()
-        llvm.initialize_native_asmprinter()
-        machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-            llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten(), opt=2, jit=True
-        )
-        # The graph has no repeats and nothing left to hoist, so no optimising pass is needed.
-        module = llvm.parse_assembly(assembly)
-        module.verify()
-        self._engine = llvm.create_mcjit_compiler(module, machine)
-        self._engine.finalize_object()
-        self.address: int = self._engine.get_function_address("main")
-
-
-@functools.lru_cache(maxsize=256)
-def compiled(assembly: str) -> MachineCode:
-    # On another thread, so that this one sees Ctrl-C while LLVM works on a large model.
-    pool = concurrent.futures.ThreadPoolExecutor(1)
-    try:
-        return pool.submit(MachineCode, assembly).result()
-    finally:
-        pool.shutdown(wait=False)

@@ -4,15 +4,19 @@ Each reduces its argument to a short interval, and sums a Taylor series there. T
 few units in the last place, in both precisions, and treat ±inf, NaN and denormals as torch does.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
-from torchsr._compiled.code._graph import F32, F64, I32, I64, REALS, Node, Number, rarely, where
+from torchsr._compiled.code._control import outlined, rarely
+from torchsr._compiled.code._graph import F32, F64, I32, I64, REALS, Node, Number, where
 
 _LN2 = Fraction("0.693147180559945309417232121458176568075500134360255254")
 _HALF_PI = Fraction("1.570796326794896619231321691639751442098584699687552910")
+# In a large kernel these are called, since LLVM would take too long over so many copies.
+_outlined_if_many = functools.partial(outlined, beyond=3000)
 
 
 class Format(NamedTuple):
@@ -107,6 +111,7 @@ def _exp_parts(x: Node) -> tuple[Node, Node]:
     return n, _expm1_near_zero(_minus_multiple(x, n, _LN2, 11, 2)) + 1
 
 
+@_outlined_if_many
 def exp(x: Node) -> Node:
     form = FORMATS[x.type]
     limit = (form.bias + form.mantissa + 2) * math.log(2)
@@ -126,6 +131,7 @@ def exp2(x: Node) -> Node:
     return exp(x.to(F64) * math.log(2)).to(F32) if x.type == F32 else libm("exp2", x)
 
 
+@_outlined_if_many
 def expm1(x: Node) -> Node:
     return where(abs(x) < 0.35, _expm1_near_zero(x), exp(x) - 1)
 
@@ -134,14 +140,20 @@ def log_of_normal(x: Node) -> Node:
     """`log` of a positive number that is neither denormal nor infinite."""
     form = FORMATS[x.type]
     bits = x.view(form.integer)
-    exponent = (bits - x.like(math.sqrt(0.5)).view(form.integer)) >> form.mantissa
-    mantissa = (bits - (exponent << form.mantissa)).view(x.type)
+    # Measured from √½, and kept positive: most processors lack signed shifts of 64-bit lanes.
+    one = x.like(1).view(form.integer)
+    biased = (bits + (one - x.like(math.sqrt(0.5)).view(form.integer))).apply("lshr", form.mantissa)
+    mantissa = (bits + one - (biased << form.mantissa)).view(x.type)
+    # Nor can they convert such lanes, but as the lowest bits of 2^mantissa the exponent is a real.
+    large = x.like(2.0**form.mantissa)
+    exponent = (biased | large.view(form.integer)).view(x.type) - (large + form.bias)
     # log(m) = 2 atanh(s), and |s| < 0.172.
     s = (mantissa - 1) / (mantissa + 1)
     series = s * polynomial(s * s, [2 / (2 * i + 1) for i in _terms(x, 5, 11)])
-    return fma(exponent.to(x.type), math.log(2), series)
+    return fma(exponent, math.log(2), series)
 
 
+@_outlined_if_many
 def log(x: Node) -> Node:
     form = FORMATS[x.type]
     denormal, lift = x < form.tiny, form.mantissa + 1
@@ -151,6 +163,7 @@ def log(x: Node) -> Node:
     return where((x > 0) & (x < math.inf), value, special)
 
 
+@_outlined_if_many
 def log1p(x: Node) -> Node:
     rounded = 1 + x
     lost = (x - (rounded - 1)) / rounded
@@ -176,10 +189,12 @@ def _sine(x: Node, quarter_turns: int, name: str) -> Node:
     return rarely(~near, lambda far: libm(name, far), x, value)
 
 
+@_outlined_if_many
 def sin(x: Node) -> Node:
     return _sine(x, 0, "sin")
 
 
+@_outlined_if_many
 def cos(x: Node) -> Node:
     return _sine(x, 1, "cos")
 
@@ -227,6 +242,7 @@ def hypot(x: Node, y: Node) -> Node:
     return where(abs(x).eq(math.inf) | abs(y).eq(math.inf), math.inf, root)
 
 
+@_outlined_if_many
 def tanh(x: Node) -> Node:
     below = expm1(abs(x) * -2)
     return copysign(below / (below + 2), x)
@@ -261,6 +277,7 @@ def sigmoid(x: Node) -> Node:
     return 1 / (1 + exp(-x))
 
 
+@_outlined_if_many
 def power(x: Node, y: Node) -> Node:
     if x.type == F64:  # The logarithm would need more digits than there are.
         return libm("pow", x, y)
@@ -278,6 +295,7 @@ def stirling_series(z: Node) -> Node:
     return inverse * polynomial(inverse * inverse, terms)
 
 
+@outlined
 def lgamma(x: Node) -> Node:
     """Stirling's series, in float64, after Γ(z + 1) = z Γ(z) has moved a small argument up."""
     z = x.to(F64)
@@ -292,6 +310,7 @@ def lgamma(x: Node) -> Node:
     return rarely(~(x >= 0), lambda negative: libm("lgamma", negative), x, value)
 
 
+@outlined
 def digamma(x: Node) -> Node:
     """The derivative of `lgamma`, found in the same way, and by reflection below 0."""
     given = x.to(F64)

@@ -6,14 +6,17 @@ result depends on the threads or on where a run was resumed, and a candidate tha
 can be drawn again.
 """
 
+import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from torchsr._compiled.code import _maths
-from torchsr._compiled.code._graph import BOOL, F32, F64, I32, I64, Node, where
+from torchsr._compiled.code._control import only_if, outlined
+from torchsr._compiled.code._graph import BOOL, F32, F64, I32, I64, Loop, Node, where
 
 _LOW = 0xFFFFFFFF
+_GOLDEN = 0x9E3779B97F4A7C15
 
 
 def philox(key: Node, counter: Sequence[Node]) -> list[Node]:
@@ -29,34 +32,49 @@ def philox(key: Node, counter: Sequence[Node]) -> list[Node]:
     return [word.to(I32) for word in (a, b, c, d)]
 
 
+def _mixed(key: Node) -> Node:
+    """A key that is unlike its neighbours', by the mixer of SplitMix64 (Steele et al., 2014)."""
+    key = (key ^ key.apply("lshr", 30)) * 0xBF58476D1CE4E5B9
+    key = (key ^ key.apply("lshr", 27)) * 0x94D049BB133111EB
+    return key ^ key.apply("lshr", 31)
+
+
 class Noise:
     """One candidate's random numbers at one step."""
 
     def __init__(self, key: Node, candidate: Node, t: Node, series: Node) -> None:
-        self._key, self._candidate, self._t, self._series = key, candidate, t, series
+        self._key, self._owner = key, (candidate, t, series)
         self._blocks: Iterator[int] = itertools.count()
         self._attempt = key.like(0)
         self._words: list[Node] = []
         self._normals: dict[str, list[Node]] = {F32: [], F64: []}
 
-    def attempt(self, number: Node) -> "Noise":
-        """Other numbers for each pass of a rejection sampler."""
-        noise = Noise(self._key, self._candidate, self._t, self._series)
-        noise._blocks, noise._attempt = self._blocks, number
+    def attempt(self, number: Node | int) -> "Noise":
+        """Other numbers for each pass of a rejection sampler, or for a branch."""
+        noise = Noise(self._key, *self._owner)
+        noise._blocks, noise._attempt = self._blocks, self._key.like(number)
         return noise
+
+    def fork(self) -> tuple[Node, ...]:
+        """The arguments of a `Noise` that is independent of this one, and of its other forks."""
+        return _mixed(self._key + (self._block() + 1) * _GOLDEN), *self._owner
+
+    def _block(self) -> Node:
+        return (self._attempt << 16) + next(self._blocks)
 
     def word(self) -> Node:
         if not self._words:
-            block = (self._attempt << 16) + next(self._blocks)
-            self._words = philox(self._key, [self._candidate, block, self._t, self._series])
+            candidate, t, series = self._owner
+            self._words = philox(self._key, [candidate, self._block(), t, series])
         return self._words.pop()
 
     def _fraction(self, bits: int, type: str) -> Node:
-        """A multiple of 2^-bits in [0, 1)."""
+        """A multiple of 2^-bits in [0, 1), for up to 62 bits."""
+        # Processors convert 32-bit integers with a sign, and most of them no others.
+        high = self.word().apply("lshr", 32 - min(bits, 31)).to(type) * 2.0 ** -min(bits, 31)
         if bits < 32:
-            return self.word().apply("lshr", 32 - bits).to(type) * 2.0**-bits
-        both = self.word().to(I64) << 32 | self.word().to(I64) & _LOW
-        return both.apply("lshr", 64 - bits).to(type) * 2.0**-bits
+            return high
+        return _maths.fma(self.word().apply("lshr", 63 - bits).to(type), 2.0**-bits, high)
 
     def uniform(self, type: str) -> Node:
         """From [0, 1)."""
@@ -64,14 +82,14 @@ class Noise:
 
     def positive_uniform(self, type: str) -> Node:
         """From (0, 1], with finer steps near 0, where a logarithm makes them the tail."""
-        bits = 31 if type == F32 else 63
+        bits = 31 if type == F32 else 62
         return self._fraction(bits, type) + 2.0 ** -(bits + 1)
 
     def exponential(self, type: str) -> Node:
         return abs(_maths.log_of_normal(self.positive_uniform(type)))
 
     def normal(self, type: str) -> Node:
-        """By Box and Muller (1958). Draws reach 6.6 in float32, and 9.4 in float64."""
+        """By Box and Muller (1958). Draws reach 6.6 in float32, and 9.3 in float64."""
         if not self._normals[type]:
             radius = _maths.sqrt(2 * self.exponential(type))
             word = self.word()
@@ -84,3 +102,45 @@ class Noise:
             pair = where(swap, sine, cosine), where(swap, cosine, sine)
             self._normals[type] = [radius * part for part in pair]
         return self._normals[type].pop()
+
+
+class LoopNoise(Noise):
+    """Other numbers for each pass of a model's `loop`.
+
+    The generator gives four words at a time. So each draw makes enough for several passes, and the
+    loop carries the spare ones.
+    """
+
+    def __init__(self, outer: Noise, loop: Loop) -> None:
+        key, *owner = outer.fork()
+        super().__init__(_mixed(key + loop.counter * _GOLDEN), *owner)
+        self._loop = loop
+
+    def word(self) -> Node:
+        return self._in_batches(Noise.word, I32, 4)
+
+    def normal(self, type: str) -> Node:
+        return self._in_batches(lambda noise: noise.normal(type), type, 4 if type == F32 else 2)
+
+    def _in_batches(self, draw: Callable[[Noise], Node], type: str, size: int) -> Node:
+        loop, noise = self._loop, Noise(*self.fork())
+        if loop.graph.open_loop is not loop:
+            return draw(noise)
+        zero = loop.graph.literal(0, type)
+        spare = [loop.carry(zero) for _ in range(size - 1)]
+        is_due = (loop.counter & size - 1).eq(0)
+        first, *rest = only_if(is_due, lambda: [draw(noise) for _ in range(size)], [*spare, zero])
+        for carried, value in zip(spare, rest, strict=True):
+            loop.update(carried, value)
+        return first
+
+
+def outlined_sampler(sampler: Callable[..., Node]) -> Callable[..., Node]:
+    """`sampler(noise, *nodes)`, compiled once however often a model draws from it."""
+
+    @outlined
+    @functools.wraps(sampler)
+    def subroutine(key: Node, candidate: Node, t: Node, series: Node, *nodes: Node) -> Node:
+        return sampler(Noise(key, candidate, t, series), *nodes)
+
+    return functools.wraps(sampler)(lambda noise, *nodes: subroutine(*noise.fork(), *nodes))

@@ -193,7 +193,7 @@ def _inlined(context: Any, builder: Any, function: Callable[..., Node], *values:
     ]
     out = Writer([result := function(*inputs)])
     for node in inputs:
-        out.bind(node, node.value)
+        out.bind(node, node.value.name)
     for level in Level:
         out.compute(level)
     out.line(f"ret {out.typed(result)}")

@@ -25,6 +25,7 @@ from torchsr._compiled.loop._memory import (
     PARTIAL,
     PROGRAM_SIZE,
     STEPS_DONE,
+    STOP,
     UNSOUND,
     Job,
     Reals,
@@ -43,6 +44,7 @@ from torchsr._compiled.loop._team import KERNEL, next_series, own_particles, sto
 from torchsr._compiled.loop._weights import adopt, summarise, survey
 
 _CONSTANTS, _CLOCK, _Y, _INPUTS, _PREVIOUS_Y, _PARTICLES = map(int, list(Frame)[:6])
+_STOP = int(Frame.STOP)
 _STRIDE, _KEY, _T, _SERIES, _FAULT, _TAG = map(int, list(Frame)[6:12])
 # Telling the progress bar of every step would make the threads fight over its counter.
 _STEPS_PER_REPORT = 16
@@ -93,6 +95,7 @@ def describe(job: Job, space: Space, series: int, index: int, particles: Reals) 
     frame[_PARTICLES], frame[_STRIDE] = address(particles), job.stride
     frame[_KEY], frame[_T], frame[_SERIES] = job.keys[index], job.start + index, series
     frame[_FAULT], frame[_TAG] = address(shifted(job.signals, FAULT)), _fault_tag(index, case)
+    frame[_STOP] = address(shifted(job.signals, STOP))
     return case
 
 

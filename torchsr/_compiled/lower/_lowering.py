@@ -14,7 +14,7 @@ from torchsr._compiled._unsupported import IN_THE_GRADIENT, Unsupported
 from torchsr._compiled.backward._adjoint import Adjoint
 from torchsr._compiled.code._graph import BOOL, F64, I64, REALS, Node, where
 from torchsr._compiled.code._kernel import Frame
-from torchsr._compiled.code._llvm import MachineCode
+from torchsr._compiled.code._machine_code import MachineCode
 from torchsr._compiled.lower._call import Call
 from torchsr._compiled.lower._elements import Check, Elements, Guess, Mixed, Operand, cast, type_of
 from torchsr._compiled.record._format import COTANGENT, Number, Record, Ref

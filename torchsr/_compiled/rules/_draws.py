@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsr._compiled._unsupported import Unsupported
-from torchsr._compiled.code import _maths, _samplers
+from torchsr._compiled.code import _counts, _maths, _samplers
 from torchsr._compiled.code._graph import BOOL, F64, Node, where
 from torchsr._compiled.code._noise import Noise
 from torchsr._compiled.lower._call import Call
@@ -144,9 +144,9 @@ RULES = {
     "cauchy": _elementwise(_cauchy, "median", "sigma"),
     "bernoulli": _elementwise(_bernoulli, "p"),
     "_standard_gamma": _elementwise(lambda noise, _, a: _samplers.gamma(noise, a), "self"),
-    "poisson": _elementwise(lambda noise, _, rate: _samplers.poisson(noise, rate), "self"),
+    "poisson": _elementwise(lambda noise, _, rate: _counts.poisson(noise, rate), "self"),
     "binomial": _elementwise(
-        lambda noise, _, *both: _samplers.binomial(noise, *both), "count", "prob"
+        lambda noise, _, *both: _counts.binomial(noise, *both), "count", "prob"
     ),
     "_sample_dirichlet": _dirichlet,
     "multinomial": _multinomial,

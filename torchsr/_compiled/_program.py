@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsr._compiled._unsupported import Unsupported
+from torchsr._compiled.lower._elements import TOO_LARGE
 from torchsr._compiled.lower._lowering import Failed, Lowered, lower
 from torchsr._compiled.record._clock import OfTime
 from torchsr._compiled.record._dummy_step import Care, Moment, Recording, Way, record_step
@@ -70,37 +71,53 @@ def trace(task: Task, moment: Moment, strict: bool, least: Care, wanted: Wanted 
     most = Care.PLAIN if moment.t else Care.THOROUGH
     for care in list(Care)[least:most]:
         try:
-            if program := _trace(task, moment, Way(strict, care, _DUMMIES[0], strict, wanted)):
+            if program := _unrolling(task, moment, Way(strict, care, _DUMMIES[0], strict, wanted)):
                 return program
         except Failed:
             raise
         except (Unsupported, Exception):
             continue
-    program = _trace(task, moment, Way(strict, most, _DUMMIES[0], strict, wanted))
+    program = _unrolling(task, moment, Way(strict, most, _DUMMIES[0], strict, wanted))
     assert program is not None
     return program
 
 
-def _trace(task: Task, moment: Moment, way: Way) -> Program | None:
+def _unrolling(task: Task, moment: Moment, way: Way) -> Program | None:
+    """As `_trace`. Where that fails, short loops are unrolled, from the one that was met last."""
+    first_failure = None
+    while True:
+        short_loops: list[Any] = []
+        try:
+            return _trace(task, moment, way, short_loops)
+        except (Unsupported, Exception) as failure:
+            # More care may follow `i` where this has lost it.
+            if not short_loops or (way.care == Care.QUICK and not isinstance(failure, Failed)):
+                is_too_large = TOO_LARGE in getattr(failure, "reason", "")
+                raise first_failure if first_failure and is_too_large else failure from None
+            first_failure = first_failure or failure
+            way = way._replace(unrolled=way.unrolled | {short_loops[-1]})
+
+
+def _trace(task: Task, moment: Moment, way: Way, short_loops: list[Any]) -> Program | None:
     """None if more care might give a program that holds for more steps."""
     try:
-        recording = record_step(task, moment, way)
+        recording = record_step(task, moment, way, short_loops=short_loops)
     except torch.linalg.LinAlgError:
         if way.singular:
             raise
-        return _trace(task, moment, way._replace(singular=True))
+        return _trace(task, moment, way._replace(singular=True), short_loops)
     record, recorder, dial, layout, angles, has_written, carries = recording
     if dial.converted and way.care == Care.QUICK:
         return None
     # No error can tell the kernel to try again, as one does the eager engine.
     if not way.singular and any(entry.name == "_linalg_check_errors" for entry in record.entries):
-        return _trace(task, moment, way._replace(singular=True))
+        return _trace(task, moment, way._replace(singular=True), short_loops)
     try:
         lowered = lower(record)
     except Failed as failure:
         if failure.may_be_misread and way.dummies != _DUMMIES[-1]:
             more = _DUMMIES[_DUMMIES.index(way.dummies) + 1]
-            return _trace(task, moment, way._replace(dummies=more))
+            return _trace(task, moment, way._replace(dummies=more), short_loops)
         places = record_step(task, moment, way._replace(locate=True)).recorder.places
         failure.place = places[failure.entry][1] if failure.entry >= 0 else None
         raise

@@ -92,6 +92,14 @@ def result_forms(node: Any) -> Sequence[Any]:
     return node._input_metadata
 
 
+next_node_number = torch.autograd._get_sequence_nr
+
+
+def node_number(node: Any) -> int:
+    """A thread numbers the nodes of autograd's graph in the order in which it makes them."""
+    return node._sequence_nr()
+
+
 def forward_mode() -> bool:
     """Whether tensors may carry tangents, as under `torch.func.jvp`."""
     return forward_ad._current_level >= 0

@@ -9,6 +9,7 @@ from torch.distributions import Distribution
 
 from torchsr._scoring import _densities
 from torchsr._step import _shapes
+from torchsr._step._repetition import Repetition
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,6 +41,28 @@ class Step:
         if self._sampler is not None:
             return self._sampler(law)
         return _densities.draw(law, _shapes.distribution("step.sample", self.t, law))
+
+    def repeat(
+        self,
+        body: Callable[[Any, int], Any],
+        state: Any,
+        count: int | Tensor,
+        until: Callable[[Any], Tensor] | None = None,
+    ) -> Any:
+        """Run `state = body(state, i)` for i from 0 up to `count`, and return the last state.
+
+        Compiled, this stays a loop, so the time to compile does not grow with the count.
+
+        Args:
+            body: gives the next state, with the same keys, sizes and dtypes. It may draw with
+                `step.sample`, and compute or index a tensor with i. It must have no side effects.
+            state: a tensor `[..., *batch, D]`, or a dict of them. A number stands for D = 1.
+            count: an int, or a tensor `[*batch, 1]` of whole numbers.
+            until: a function from the state to booleans `[..., *batch, 1]`. It is asked before
+                each pass, and a candidate stops once it is true. To reach `count` first is an
+                error.
+        """
+        return Repetition(self._sampler, self.t, body, until)(state, count)
 
 
 Proposal = Callable[[Any, Any, Tensor, Step], Any]

@@ -34,10 +34,12 @@ def raising(t: int) -> Require:
 
 
 def parameter_complaint(source: str, law: Distribution, name: str, rule: object) -> tuple[str, str]:
+    cure = "Constrain it, for a scale with exp or softplus."
+    if getattr(rule, "is_discrete", False):
+        cure = "A count must be a whole number: round it, in `initial` too."
     return (
         f"{source} gave an invalid `{name}`",
-        f": in {type(law).__name__} it must satisfy {rule}, and not be NaN. Constrain it, for a "
-        "scale with exp or softplus.",
+        f": in {type(law).__name__} it must satisfy {rule}, and not be NaN. {cure}",
     )
 
 
@@ -75,7 +77,27 @@ class Inspector:
     def __init__(self, dtype: torch.dtype, scrutiny: Scrutiny) -> None:
         self.dtype, self.scrutiny = dtype, scrutiny
         self._require, self._forgiving = scrutiny
+        self._repairs = self._forgiving
         self._valid: list[Tensor] = []
+
+    def for_a_pass(self, active: Tensor | None) -> "Inspector":
+        """One for a pass of a loop, in which only the `active` candidates `[..., 1]` count."""
+        require = outer = self._require
+        if active is not None and outer:
+
+            def require(valid: Tensor, problem: str, advice: str) -> None:
+                outer(valid | ~active[..., 0], problem, advice)
+
+        inspector = Inspector(self.dtype, Scrutiny(require, self._forgiving))
+        # The others draw all the same, and torch must not raise at their parameters.
+        inspector._repairs = self._repairs or active is not None
+        return inspector
+
+    def require(self, valid: Tensor, problem: str, advice: str) -> None:
+        """The candidates for which `valid` is false are faults."""
+        self._valid.append(valid)
+        if self._require:
+            self._require(valid, problem, advice)
 
     def law(self, method: str, law: Distribution, hidden: Tensor | None = None) -> Distribution:
         """The law to use. Its `hidden` coordinates need no valid parameters."""
@@ -88,7 +110,7 @@ class Inspector:
             self._valid.append(valid)
             if self._require:
                 self._require(valid, *parameter_complaint(f"`{method}`", law, name, rule))
-        return _validity.repaired(law, noiseless) if self._forgiving else law
+        return _validity.repaired(law, noiseless) if self._repairs else law
 
     def draws(self, method: str, values: Tensor) -> Tensor:
         """The values to use: in the module's dtype, unless they are integers."""
@@ -96,7 +118,7 @@ class Inspector:
             return values
         values = values if values.dtype == self.dtype else values.to(self.dtype)
         if self._require:
-            self._require(values.isfinite(), *draw_complaint(f"`{method}`"))
+            self._require(values.isfinite().all(-1), *draw_complaint(f"`{method}`"))
         if self._forgiving:
             finite = values.isfinite()
             self._valid.append(finite.all(-1))

@@ -21,6 +21,11 @@ from torchsr._step._simulators import DirectDraws, NeedsCopies, Sampler
 from torchsr._step._singular import SingularCovariances
 from torchsr._survivors import _noise_log
 
+_FOR_MULTINOMIAL = (
+    " (a Multinomial needs one count for all particles). For several ways out of a compartment, "
+    "use torchsr.distributions.EulerMultinomial(count, rates, dt)."
+)
+
 
 def call(method: str, t: int, function: Callable[..., Any], *arguments: Any) -> Any:
     """Run a user's function, with its draws seeded and its errors placed."""
@@ -33,7 +38,8 @@ def call(method: str, t: int, function: Callable[..., Any], *arguments: Any) -> 
         message = error.args[0] if len(error.args) == 1 else None
         placed = isinstance(error, ModelFault) or f"at step {t}" in str(message)
         if isinstance(message, str) and not placed:
-            error.args = (f"`{method}` failed at step {t}: {message}",)
+            advice = _FOR_MULTINOMIAL * ("inhomogeneous total" in message.lower())
+            error.args = (f"`{method}` failed at step {t}: {message}{advice}",)
         raise
 
 
@@ -42,10 +48,12 @@ class Laws:
 
     Attributes:
         is_traced: the draws are only recorded, so the generator tells nothing about them.
+        looping: makes the passes of `step.repeat`, if they are not just to be run.
         expects_singular: allow for a singular covariance at once, and not after torch's error.
     """
 
     is_traced = expects_singular = False
+    looping: Callable[[Any], list[Tensor]] | None = None
 
     def __init__(
         self, model: Any, dtype: torch.dtype, device: torch.device, batch_axes: int
@@ -117,7 +125,9 @@ class Laws:
         self, method: str, x: State, step: Step, inspector: Inspector, shared: bool = False
     ) -> Sampler:
         leading = _states.first(x).shape[:-1]
-        return Sampler(method, step.t, leading, self.batch_axes, inspector, self.device, shared)
+        sampler = Sampler(method, step.t, leading, self.batch_axes, inspector, self.device, shared)
+        sampler.looping = self.looping
+        return sampler
 
     def _ask(
         self, method: str, x: State, step: Step, sampler: Sampler, start: _seeds.Position | None

@@ -41,7 +41,9 @@ def checked(
     first, simulated = method == "initial", drew or sampler.drew
     parents = {} if first else _states.entries(x)
     parts = _shapes.named_parts(method, step.t, returned, None if first else list(parents))
-    leading = sampler.leading if simulated or not first else sampler.leading[1:]
+    leading = (
+        sampler.leading if simulated or sampler.has_repeated or not first else sampler.leading[1:]
+    )
     sizes: dict[str, int] = {}
     angles: list[int] = []
     for name, part in parts.items():

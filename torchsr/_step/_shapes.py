@@ -56,7 +56,7 @@ def part_shape(
     return law_shape(method, t, part, leading, num_batch_axes, size)
 
 
-def _fits(shape: Sequence[int], leading: Sequence[int], num_batch_axes: int) -> bool:
+def fits(shape: Sequence[int], leading: Sequence[int], num_batch_axes: int) -> bool:
     # A result either follows the particles on all their axes or has none of those axes.
     follows = len(shape) == len(leading) or len(shape) <= num_batch_axes
     return follows and broadcasts_to(shape, leading)
@@ -72,7 +72,7 @@ def _features(
     size: int | None,
 ) -> int:
     frames = f" {_FLATTEN}" if method == "observation" else ""
-    if not _fits(shape[:-1], leading, num_batch_axes):
+    if not fits(shape[:-1], leading, num_batch_axes):
         raise ValueError(
             f"`{method}` returned {what} of shape {list(shape)} at step {t}, where "
             f"{[*leading, size or shape[-1]]} is expected: particles, batch, then one feature "
@@ -119,7 +119,7 @@ def described(names: Sequence[str]) -> str:
 
 def log_weights(t: int, values: Any, leading: Sequence[int], num_batch_axes: int) -> None:
     """Check what the function that `observation` returned gave."""
-    if isinstance(values, Tensor) and _fits(values.shape, leading, num_batch_axes):
+    if isinstance(values, Tensor) and fits(values.shape, leading, num_batch_axes):
         return
     found = f"shape {list(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
     raise ValueError(

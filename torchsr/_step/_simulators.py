@@ -1,8 +1,9 @@
 """Draws that a model makes inside a method: by `step.sample`, or with torch's own functions."""
 
+import contextlib
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -47,6 +48,8 @@ class Sampler:
         alone: whether the call is for one candidate, which needs no draws for other series.
         terms: what the draws add to the log-weights.
         drew: whether there were any.
+        has_repeated: whether `step.repeat` was called, whose result follows the candidates.
+        looping: makes its passes, if they are not just to be run.
         headings: follows the angles from the first one drawn, until `finish`.
     """
 
@@ -61,10 +64,11 @@ class Sampler:
         shared: bool = False,
     ) -> None:
         self._method, self._t, self.leading, self.batch_axes = method, t, leading, batch_axes
-        self._inspector, self._device, self._shared = inspector, device, shared
+        self.inspector, self.device, self._shared = inspector, device, shared
         self.terms: list[Tensor] = []
         self.headings: Headings | None = None
-        self.drew = self.busy = self.alone = False
+        self.drew = self.busy = self.alone = self.has_repeated = False
+        self.looping: Callable[[Any], list[Tensor]] | None = None
         self._position: _seeds.Position | None = None
         self._moved = False
 
@@ -80,7 +84,7 @@ class Sampler:
         if self.alone:
             own = _shapes.distribution(self._method, self._t, law)
             shape = (*[1] * (len(shape) - len(own)), *own)
-        values, terms = draw(self._method, law, shape, self._inspector)
+        values, terms = draw(self._method, law, shape, self.inspector)
         self.busy = False
         if self._position is not None:
             self.watch_generator()
@@ -91,6 +95,16 @@ class Sampler:
             self.headings.mark(values, angles)
         return values
 
+    @contextlib.contextmanager
+    def apart(self, inspector: Inspector) -> Iterator[list[Tensor]]:
+        """Within this, draws are checked by `inspector`, and their terms go to a list apart."""
+        outer = self.inspector, self.terms
+        self.inspector, self.terms = inspector, []
+        try:
+            yield self.terms
+        finally:
+            self.inspector, self.terms = outer
+
     def finish(self) -> None:
         if self.headings is not None:
             self.headings.__exit__(None, None, None)
@@ -98,19 +112,19 @@ class Sampler:
     def restart(self, start: _seeds.Position) -> None:
         """Take back the draws of a call that failed, so that the next makes the same."""
         # Fresh ones would favour the draws that do not fail.
-        _seeds.take_back(start, self._device, borrow=True)
+        _seeds.take_back(start, self.device, borrow=True)
         self.terms, self.headings, self._moved = [], None, False
         if self._position is not None:
             self.watch_generator()
 
     def watch_generator(self) -> _seeds.Position:
-        self._position = _seeds.position(self._device)
+        self._position = _seeds.position(self.device)
         return self._position
 
     def others_drew(self) -> bool:
         """Whether anything but this has moved the generator since it was first watched."""
         return self._moved or not (
-            self._position is None or self._position == _seeds.position(self._device)
+            self._position is None or self._position == _seeds.position(self.device)
         )
 
 

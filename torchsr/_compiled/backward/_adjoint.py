@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsr._compiled.code._graph import Node
 from torchsr._compiled.code._machine_code import MachineCode
-from torchsr._compiled.lower._elements import Elements, Mixed
+from torchsr._compiled.lower._elements import Elements
 from torchsr._compiled.record._format import Backward, Ref
 
 
@@ -47,9 +47,7 @@ class Adjoint:
         """One for each of `size` coordinates, the same in every lane."""
         if ref is None or 0 in ref.shape:
             return [None] * size
-        numbers = self._elements.decode(self._cotangents(ref))[0].reshape(-1, ref.shape[-1])
-        if (numbers != numbers[0]).any():
-            raise Mixed
-        nodes = self._elements.graph.nodes
-        found = [None if number < 0 else nodes[number].to(self._real) for number in numbers[0]]
+        found = [
+            node if node is None else node.to(self._real) for node in self._elements.cotangents(ref)
+        ]
         return found + [None] * (size - len(found))

@@ -43,8 +43,13 @@ def behind(starts: Iterable[Edge], stops: Container[Edge]) -> tuple[dict[Any, in
             ends[edge] = None
         else:
             counts[node] += 1
-            pending += node.next_functions if counts[node] == 1 else ()
+            pending += _edges(node, stops) if counts[node] == 1 else ()
     return counts, list(ends)
+
+
+def _edges(node: Any, stops: Container[Edge]) -> Iterable[Edge]:
+    loop = getattr(node, "recorded_loop", None)
+    return loop.edges(stops) if loop else node.next_functions
 
 
 def pull_back(
@@ -67,17 +72,24 @@ def pull_back(
             waiting[node] -= 1
             if not waiting[node]:
                 edges = [(node, place) for place in range(len(_torch_internals.result_forms(node)))]
-                pending += _run(node, [None if e in ends else gradients.get(e) for e in edges])
+                pending += _run(
+                    node, [None if e in ends else gradients.get(e) for e in edges], stops
+                )
     return {edge: gradients[edge] for edge in ends if edge in gradients}
 
 
-def _run(node: Any, given: list[Tensor | None]) -> list[tuple[Edge, Tensor | None]]:
-    edges, forms = node.next_functions, _torch_internals.result_forms(node)
+def _run(
+    node: Any, given: list[Tensor | None], stops: Container[Edge]
+) -> list[tuple[Edge, Tensor | None]]:
+    edges: Any
     found: Any
+    edges, forms = list(_edges(node, stops)), _torch_internals.result_forms(node)
     if node.name() == "BackwardHookFunctionBackward":
         raise Unsupported("it registers a hook on a module's backward pass")
     if all(gradient is None for gradient in given):
         found = [None] * len(edges)
+    elif loop := getattr(node, "recorded_loop", None):
+        edges, found = zip(*loop.run(given, forms, stops), strict=True)
     elif isinstance(node, BackwardCFunction):
         # A user's function gets zeros in place of None, and answers for all its arguments.
         found = node.apply(

@@ -150,6 +150,8 @@ class Loop:
         outer: the loop that this one is in, if any.
         counter: how many passes came before this one.
         node: stands for the whole loop, once it is closed.
+        extent: then, how many passes it made, and the number of the first one's record. Each pass
+            leaves a record of those of its values that a backward pass recalls.
         revisited: while a backward pass goes through this loop, the number of the pass's record.
     """
 
@@ -178,16 +180,13 @@ class Loop:
             self.graph.forget(self, self._start)
         self.graph.open_loop = self.outer
         self.node = self.graph.new("loop", BOOL, (self.active,), self, self.outer)
+        first_record = self.graph.new("first_record", I64, (self.node,), None, self.outer)
+        self.extent = self.result(self.counter), first_record
 
     def result(self, carried: Node) -> Node:
         """Its value after the last pass."""
         assert self.node is not None
         return self.graph.new("result", carried.type, (self.node, carried), None, self.outer)
-
-    def first_record(self) -> Node:
-        """Each pass leaves a record of the values that are recalled. They are numbered in order."""
-        assert self.node is not None
-        return self.graph.new("first_record", I64, (self.node,), None, self.outer)
 
 
 class Graph:

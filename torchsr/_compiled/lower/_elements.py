@@ -162,6 +162,24 @@ class Elements:
         flags = np.frombuffer(bytes(self._is_cotangent), bool)
         return np.where(flags[np.maximum(codes, 0) >> _LANE_BITS], codes, 0)
 
+    def cotangents(self, ref: Ref) -> list[Node | None]:
+        """Along the last axis of `ref`, the same in every lane. None stands for zero."""
+        numbers = self.decode(self.only_cotangents(self.codes(ref)))[0].reshape(-1, ref.shape[-1])
+        if (numbers != numbers[0]).any():
+            raise Mixed
+        return [None if number < 0 else self.graph.nodes[number] for number in numbers[0]]
+
+    def of_a_candidate(self, operand: Operand) -> list[Node]:
+        """Along the last axis of an operand that broadcasts to `[particles, *batch, D]`."""
+        nodes = list[Node]()
+
+        def note(node: Node) -> Node:
+            nodes.append(node)
+            return node
+
+        self.map(note, operand, lanes=self.candidate_lanes()[..., None])
+        return nodes
+
     def series_lanes(self) -> np.ndarray:
         return np.arange(1, self.num_series + 1).reshape(self.batch)
 

@@ -12,12 +12,14 @@ import torch
 from torchsr._compiled import _printing
 from torchsr._compiled._unsupported import IN_THE_GRADIENT, Unsupported
 from torchsr._compiled.backward._adjoint import Adjoint
+from torchsr._compiled.code._control import cost_of
 from torchsr._compiled.code._graph import BOOL, F64, I64, REALS, Node, where
 from torchsr._compiled.code._kernel import Frame
 from torchsr._compiled.code._machine_code import MachineCode
 from torchsr._compiled.lower._call import Call
 from torchsr._compiled.lower._elements import Check, Elements, Guess, Mixed, Operand, cast, type_of
-from torchsr._compiled.record._format import COTANGENT, Number, Record, Ref
+from torchsr._compiled.lower._loops import Loops
+from torchsr._compiled.record._format import COTANGENT, LOOP_ENTRIES, Number, Record, Ref
 from torchsr._compiled.rules import _elementwise, _table
 from torchsr._core import _torch_internals
 
@@ -45,15 +47,21 @@ class Lowered:
         self._elements = elements = Elements(
             record.particles, record.batch, len(record.sizes) - 1, guess
         )
+        self._loops = Loops(elements)
         self._origins: dict[int, int] = {}
         self._position, backward = -1, record.backward
         start = len(record.entries) if backward is None else backward.start
         try:
             self._lower_entries(0, start)
-            self._entries = [self._of_a_candidate(ref) for ref in record.state]
+            self._entries = [
+                elements.of_a_candidate(Operand(elements.codes(ref), ref.dtype))
+                for ref in record.state
+            ]
             self._require_exact_integers()
-            (self._increment,) = self._of_a_candidate(record.increment)
-            self.checks, self.cost = elements.checks.copy(), len(elements.graph.nodes)
+            (self._increment,) = elements.of_a_candidate(
+                Operand(elements.codes(record.increment)[..., None], record.increment.dtype)
+            )
+            self.checks, self.cost = elements.checks.copy(), cost_of(elements.graph)
             elements.is_backward = True
             self._lower_entries(start, len(record.entries))
             self.adjoint = backward and Adjoint(elements, backward, type_of(record.dtype))
@@ -115,6 +123,8 @@ class Lowered:
         found: Any
         if call.name == "source":
             found = self._source(call.args, call.results[0])
+        elif call.name in LOOP_ENTRIES:
+            found = self._loops.lower(call, self._position)
         elif call.name == "require":
             found = self._require(*call.args)
         elif call.name in _elementwise.FUNCTIONS:
@@ -173,18 +183,6 @@ class Lowered:
                 self._elements.checks.append(
                     Check((value <= 2**bits) & (value >= -(2**bits)), *message)
                 )
-
-    def _of_a_candidate(self, ref: Ref) -> list[Node]:
-        elements, nodes = self._elements, list[Node]()
-        lanes = elements.candidate_lanes()[None]
-
-        def note(node: Node) -> Node:
-            nodes.append(node)
-            return node
-
-        lanes = lanes.reshape(lanes.shape + (1,) * (len(ref.shape) - lanes.ndim))
-        elements.map(note, Operand(elements.codes(ref), ref.dtype), lanes=lanes)
-        return nodes
 
 
 def _apply_elementwise(call: Call) -> np.ndarray:

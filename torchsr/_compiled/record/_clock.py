@@ -5,7 +5,6 @@ beforehand. Where Python needs its value, as in `if` or `range`, it gives this s
 record holds only for the steps at which the value is the same.
 """
 
-import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +15,7 @@ from torch import Tensor
 from torchsr._compiled._unsupported import users_line
 from torchsr._compiled.code._kernel import Frame
 from torchsr._compiled.record._recorder import Recorder
+from torchsr._compiled.record._stand_ins import StandIn, is_stand_in, plain
 
 OfTime = Callable[[int], Any]
 
@@ -42,9 +42,7 @@ def _now(t: int) -> int:
     return t
 
 
-class Clock:
-    """It is no subclass of `int`, or C code would read its value without a word."""
-
+class Clock(StandIn):
     __slots__ = ("_dial", "_function")
 
     def __init__(self, dial: Dial, function: OfTime = _now) -> None:
@@ -63,10 +61,13 @@ class Clock:
         return value
 
     def _with(self, operation: Callable[..., Any], *arguments: Any) -> Any:
-        if any(isinstance(argument, Tensor) for argument in arguments):
+        # A tensor, or a loop's counter, knows how to take this in.
+        if any(
+            isinstance(a, Tensor) or (is_stand_in(a) and type(a) is not Clock) for a in arguments
+        ):
             return NotImplemented
         if not all(isinstance(argument, int | float) for argument in arguments):
-            return operation(*map(_plain, arguments))
+            return operation(*map(plain, arguments))
         parts = [a._function if type(a) is Clock else (lambda _, a=a: a) for a in arguments]
         return Clock(self._dial, lambda t: operation(*[part(t) for part in parts]))
 
@@ -88,99 +89,3 @@ class Clock:
 
     def __hash__(self) -> int:
         return hash(self._value())
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        return getattr(self._value(), name)
-
-    def __format__(self, specification: str) -> str:
-        return format(self._value(), specification)
-
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
-        if method != "__call__" or kwargs:
-            return getattr(ufunc, method)(*map(_plain, inputs), **kwargs)
-        return self._with(ufunc, *inputs)
-
-    @classmethod
-    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if func is Tensor.__getitem__:
-            return indexed(*args)
-        tensors = [arg for arg in (*args, *kwargs.values()) if isinstance(arg, Tensor)]
-        real = next((tensor.dtype for tensor in tensors if tensor.is_floating_point()), None)
-
-        def converted(value: Any) -> Any:
-            if type(value) in (list, tuple):
-                return type(value)(map(_plain, value))
-            if type(value) is not Clock:
-                return value
-            if func is torch.broadcast_tensors:  # A distribution's parameter.
-                return value._tensor(tensors[0].dtype if tensors else torch.get_default_dtype())
-            if not tensors:
-                return value._value()
-            return value._tensor(real if isinstance(value, float) else None)
-
-        return func(*map(converted, args), **{k: converted(v) for k, v in kwargs.items()})
-
-
-def _plain(value: Any) -> Any:
-    return value._value() if type(value) is Clock else value
-
-
-def _define_operators() -> None:
-    def define(name: str, method: Callable[..., Any]) -> None:
-        setattr(Clock, f"__{name}__", method)
-
-    for name in [
-        "add",
-        "sub",
-        "mul",
-        "truediv",
-        "floordiv",
-        "mod",
-        "pow",
-        "and",
-        "or",
-        "xor",
-        "lshift",
-        "rshift",
-    ]:
-        operation = getattr(operator, f"__{name}__")
-        define(name, lambda self, other, f=operation: self._with(f, self, other))
-        define(f"r{name}", lambda self, other, f=operation: self._with(f, other, self))
-    for name in ("ne", "lt", "le", "gt", "ge"):
-        operation = getattr(operator, name)
-        define(name, lambda self, other, f=operation: self._with(f, self, other))
-    for function in (operator.neg, operator.pos, abs, round, math.floor, math.ceil, math.trunc):
-        define(function.__name__, lambda self, *more, f=function: self._with(f, self, *more))
-    for convert in (bool, int, float, str, repr, operator.index):
-        define(convert.__name__, lambda self, f=convert: self._value(f))
-
-
-_define_operators()
-
-
-def indexed(table: Tensor, key: Any, recorder: Recorder | None = None) -> Tensor:
-    """`table[key]`, without torch's reading of each scalar index as a Python number."""
-    parts: list[Any] = list(key) if type(key) is tuple else [key]
-
-    def axes(part: Any) -> int:
-        is_mask = isinstance(part, Tensor) and part.dtype == torch.bool
-        return part.dim() if is_mask else int(part is not None and part is not ...)
-
-    for place in reversed(range(len(parts))):
-        part = parts[place]
-        if type(part) is Clock and isinstance(part, int) and not isinstance(part, bool):
-            part = part._tensor(torch.int64)
-        elif not (recorder and isinstance(part, Tensor) and recorder.is_traced(part)):
-            parts[place] = [*map(_plain, part)] if type(part) is list else _plain(part)
-            continue
-        if part.dim() == 0 and part.dtype != torch.bool:
-            axis = sum(map(axes, parts[:place]))
-            if any(earlier is ... for earlier in parts[:place]):
-                axis = table.dim() - sum(map(axes, parts[place:]))
-            along: Any = (*[slice(None)] * axis, part.reshape(1))
-            table = table[along].squeeze(axis)
-            del parts[place]
-    return table[tuple(parts)]

@@ -14,6 +14,7 @@ from torchsr._compiled.code._kernel import Frame
 from torchsr._compiled.loop._memory import EMPTY, PARTIAL
 from torchsr._compiled.record._clock import Clock, Dial
 from torchsr._compiled.record._format import Record, Wanted
+from torchsr._compiled.record._loops import LoopRecorder
 from torchsr._compiled.record._recorder import Recorder, Traced
 from torchsr._compiled.record._scalar_calls import ScalarCalls, with_following_math
 from torchsr._core import _runtime, _states
@@ -60,7 +61,10 @@ class Care(enum.IntEnum):
 
 
 class Way(NamedTuple):
-    """How to record. `dummies` is the number of particles. With `wanted`, it differentiates."""
+    """How to record. `dummies` is the number of particles. With `wanted`, it differentiates.
+
+    `unrolled` has the code of the bodies of `step.repeat` that are to be written out.
+    """
 
     strict: bool
     care: Care
@@ -68,6 +72,7 @@ class Way(NamedTuple):
     locate: bool
     wanted: Wanted | None
     singular: bool = False
+    unrolled: frozenset[Any] = frozenset()
 
 
 class Recording(NamedTuple):
@@ -104,9 +109,14 @@ class _Attributes:
 
 
 def record_step(
-    task: Task, moment: Moment, way: Way, recorder: Recorder | None = None
+    task: Task,
+    moment: Moment,
+    way: Way,
+    recorder: Recorder | None = None,
+    short_loops: list[Any] | None = None,
 ) -> Recording:
-    strict, care, dummies, locate, wanted, singular = way
+    """`short_loops` gets the bodies that could have been unrolled, even if the step is refused."""
+    strict, care, dummies, locate, wanted, singular, unrolled = way
     t, case, layout, previous_size, carries = moment
     dtype, batch = task.laws.dtype, task.y.shape[:-2]
     recorder = recorder or Recorder(torch.is_grad_enabled() and not wanted, locate)
@@ -137,6 +147,9 @@ def record_step(
     model = with_following_math(task.laws.model) if care == Care.THOROUGH else task.laws.model
     laws = Laws(model, dtype, task.laws.device, len(batch))
     laws.is_traced, laws.expects_singular = True, singular
+    laws.looping = LoopRecorder(
+        recorder, dial, unrolled, [] if short_loops is None else short_loops
+    )
     clock = t if t == 0 or care == Care.PLAIN else Clock(dial)
     step = Step(clock, inputs, laws.model, previous_y)  # type: ignore[arg-type]
     scrutiny = Scrutiny(require) if strict else Scrutiny(None, task.forgiving)

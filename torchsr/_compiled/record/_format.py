@@ -44,6 +44,15 @@ class Entry(NamedTuple):
     results: tuple[Ref, ...]
 
 
+# The names of the entries between which the body of a loop lies, and that of its backward pass.
+LOOP, END_LOOP, LOOP_BACKWARD, END_LOOP_BACKWARD = LOOP_ENTRIES = (
+    "loop",
+    "end_loop",
+    "loop_backward",
+    "end_loop_backward",
+)
+
+
 class Wanted(NamedTuple):
     """How many coordinates of each of a step's data need a gradient: all, or 0."""
 

@@ -7,8 +7,10 @@ so it is the same whatever the parameters are, and serves as the key to the mach
 Tensors are known by their storage. So views need no record, and writing through one works.
 """
 
+import contextlib
 import math
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -62,6 +64,7 @@ def _marked(tensor: Tensor) -> Tensor:
     return tensor
 
 
+SIDE_EFFECT = "the body of step.repeat changes something outside it, which belongs in its state"
 # Their integer arguments choose what they do.
 _WITH_OPTIONS = ("multinomial", "binary_cross_entropy_with_logits")
 
@@ -79,6 +82,15 @@ def _tensors(arguments: Any) -> list[Tensor]:
 def _dummy(shape: Any, dtype: torch.dtype) -> Tensor:
     # Should a value escape after all, NaN makes an error of it and not a wrong number.
     return torch.full(shape, math.nan if dtype.is_floating_point else 1, dtype=dtype, device="cpu")
+
+
+class Mark(NamedTuple):
+    """How many of each thing a recorder had at some point."""
+
+    entries: int
+    numbers: int
+    constants: int
+    storages: int
 
 
 class Recorder(ThreadMode):
@@ -105,13 +117,45 @@ class Recorder(ThreadMode):
         self._traced: dict[int, int] = {}
         self._alive: list[Tensor] = []
         self._temporary: set[int] = set()
+        # The storages of loops' bodies that have ended, and the tensors that keep them apart.
+        self._gone: dict[int, Tensor] = {}
+        self._body: Mark | None = None
+        self._own_constants: set[int] = set()
 
     def source(self, origin: tuple, shape: Any, dtype: torch.dtype) -> Tensor:
         """A traced tensor, whose values the kernel will find at `origin`."""
+        return self.results_of("source", origin, [(shape, dtype)])[0]
+
+    def results_of(self, name: str, args: tuple, forms: list[tuple[Any, Any]]) -> list[Tensor]:
+        """Note an entry of our own, whose results have these shapes and dtypes."""
         with _torch_internals.without_dispatch_modes():
-            tensor = _dummy(shape, dtype)
-        self.note("source", None, origin, (), (self._adopt(tensor),))
-        return tensor
+            tensors = [_dummy(shape, dtype) for shape, dtype in forms]
+        self.note(name, None, args, (), tuple(map(self._adopt, tensors)))
+        return tensors
+
+    def mark(self) -> Mark:
+        return Mark(len(self.entries), len(self.numbers), len(self.constants), len(self._alive))
+
+    def rewind(self, mark: Mark) -> None:
+        """Take back all that was recorded since `mark`."""
+        del self.entries[mark.entries :], self.places[mark.entries :], self.numbers[mark.numbers :]
+        del self.constants[mark.constants :], self.tensors[mark.constants :]
+        self.end_storages(mark)
+        del self._alive[mark.storages :]
+
+    def end_storages(self, mark: Mark) -> None:
+        """The tensors made since `mark` are those of a loop's body, and must not be read again."""
+        self._gone.update({storage_address(each): each for each in self._alive[mark.storages :]})
+
+    @contextlib.contextmanager
+    def in_a_body(self, mark: Mark) -> Iterator[None]:
+        """Within this, no tensor from before `mark` may be written to."""
+        outer = self._body, self._own_constants
+        self._body, self._own_constants = mark, set()
+        try:
+            yield
+        finally:
+            self._body, self._own_constants = outer
 
     def is_traced(self, tensor: Tensor) -> bool:
         return storage_address(tensor) in self._traced
@@ -120,6 +164,10 @@ class Recorder(ThreadMode):
         """Describe a tensor. A constant's values are copied now, as it may be written to later."""
         shape, strides = tensor.shape, tensor.stride()
         storage = self._traced.get(storage_address(tensor))
+        if self._gone and self.is_forward and storage_address(tensor) in self._gone:
+            if 0 not in shape:
+                raise Unsupported(SIDE_EFFECT, users_line())
+            return self.ref(_dummy(shape, tensor.dtype))
         if storage is not None:
             return Ref(storage, shape, strides, tensor.storage_offset(), tensor.dtype)
         if not tensor.is_cpu or _torch_internals.is_lazy(tensor):
@@ -142,6 +190,8 @@ class Recorder(ThreadMode):
             return result
         tensors = _tensors((*args, *kwargs.values()) if kwargs else args)
         traced = [storage_address(tensor) in self._traced for tensor in tensors]
+        if writes and self._body and kind is not Kind.VIEW and tensors:
+            self._check_write_in_a_body(tensors[0], self._body)
         if kind is Kind.SHAPE_ONLY or not (kind is Kind.RANDOM or True in traced):
             return self._constant(op, name, kind, args, kwargs, tensors)
         if kind is Kind.UNKNOWN or (kind is Kind.RANDOM and name not in _table.RULES):
@@ -182,7 +232,14 @@ class Recorder(ThreadMode):
                 result.zero_()
             if not op._schema.is_mutable:
                 self._temporary.add(storage_address(result))
+                self._own_constants.add(storage_address(result))
         return result
+
+    def _check_write_in_a_body(self, tensor: Tensor, start: Mark) -> None:
+        address = storage_address(tensor)
+        is_own = address in self._own_constants or self._traced.get(address, -1) >= start.storages
+        if not is_own:
+            raise Unsupported(SIDE_EFFECT, users_line())
 
     def _check_constant(self, tensor: Tensor) -> None:
         if type(tensor) is Traced:

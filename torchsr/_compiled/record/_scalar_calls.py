@@ -13,20 +13,17 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchsr._compiled.record._clock import Clock, indexed
 from torchsr._compiled.record._recorder import Recorder
+from torchsr._compiled.record._stand_ins import indexed, is_stand_in
 from torchsr._core import _runtime
 
 
 def _following(function: Callable[..., Any]) -> Callable[..., Any]:
     def follow(*arguments: Any, **options: Any) -> Any:
-        clock = next((argument for argument in arguments if type(argument) is Clock), None)
-        result = (
-            clock._with(function, *arguments)
-            if clock is not None and not options
-            else NotImplemented
-        )
-        return function(*arguments, **options) if result is NotImplemented else result
+        for stand_in in filter(is_stand_in, () if options else arguments):
+            if (result := stand_in._with(function, *arguments)) is not NotImplemented:
+                return result
+        return function(*arguments, **options)
 
     return follow
 
@@ -38,7 +35,7 @@ _MATH = {
 
 
 def with_following_math(model: Any) -> Any:
-    """A copy of `model` in whose methods `math.cos(step.t)` is a `Clock` too."""
+    """A copy of `model` in whose methods `math.cos(step.t)` is a stand-in too."""
     copy = _runtime.snapshot(model)
     for name in ("transition", "observation"):
         method = getattr(copy, name)
@@ -77,12 +74,12 @@ class ScalarCalls(TorchFunctionMode):
         if func in (torch.tensor, torch.as_tensor, Tensor.new_tensor) and args:
             dtype = kwargs.get("dtype") or (args[0].dtype if func is Tensor.new_tensor else None)
             data = args[-1]
-            if type(data) is Clock:
+            if is_stand_in(data):
                 return data._tensor(dtype)
-            if type(data) in (list, tuple) and any(type(item) is Clock for item in data):
+            if type(data) in (list, tuple) and any(is_stand_in(item) for item in data):
                 dtype = dtype or torch.tensor([item.__class__(0) for item in data]).dtype
                 items = [
-                    item._tensor(dtype) if type(item) is Clock else torch.tensor(item, dtype=dtype)
+                    item._tensor(dtype) if is_stand_in(item) else torch.tensor(item, dtype=dtype)
                     for item in data
                 ]
                 return torch.stack(items)

@@ -14,7 +14,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchsr._compiled.record._format import Ref
 from torchsr._compiled.record._operation_kinds import Kind
-from torchsr._compiled.record._recorder import Recorder, Traced
+from torchsr._compiled.record._recorder import Mark, Recorder, Traced
 from torchsr._compiled.reuse._recipe import Operation, Recipe, Slot, found_in, outline
 from torchsr._core import _torch_internals
 from torchsr._core._torch_internals import storage_address
@@ -90,6 +90,15 @@ class RecipeWriter(Recorder):
             self._sources.append(slot := self._slot(tensor))
             self._operations.append(Operation(None, (slot,), {}, False, (), ~ref.storage))
         return ref
+
+    def rewind(self, mark: Mark) -> None:
+        super().rewind(mark)
+        del self._sources[mark.constants :]
+        self._pinned = {n: values for n, values in self._pinned.items() if n < mark.constants}
+        # The operations stay, since a cache may have kept their results. Only the copies go.
+        self._operations = [
+            each for each in self._operations if each.op or each.expected < mark.constants
+        ]
 
     def _constant(
         self, op: Any, name: str, kind: Kind, args: Any, kwargs: Any, tensors: list[Tensor]

@@ -21,7 +21,9 @@ class Absent(Exception):
 
 def prepare(name, y, num_particles, noise, device):
     if name == "particles":
-        return _in_own_environment(y, num_particles, noise, device)
+        if device != "cpu":
+            raise Absent("it needs the CPU")
+        return worker("PARTICLES_PYTHON", "with_particles.py", (y.tolist(), num_particles, noise))
     try:
         module = importlib.import_module(f"peers.{NAMES[name]}")
     except ImportError as error:
@@ -29,20 +31,23 @@ def prepare(name, y, num_particles, noise, device):
     return module.prepare(y, num_particles, noise, device)
 
 
-def _in_own_environment(y, num_particles, noise, device):
-    """particles needs NumPy 1, so it runs in a process of its own, and talks in plain lists."""
-    python = os.environ.get("PARTICLES_PYTHON")
-    if not python or device != "cpu":
-        raise Absent("it needs PARTICLES_PYTHON and the CPU")
-    script = Path(__file__).with_name("with_particles.py")
-    worker = subprocess.Popen([python, script], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+def worker(variable, script, message):
+    """A function that sends `message` to `script`, and returns its answer.
+
+    particles needs NumPy 1, and pypomp a JAX of its choice. So each runs in a process of its own,
+    on the Python that the environment's `variable` names, and talks in plain lists.
+    """
+    if not (python := os.environ.get(variable)):
+        raise Absent(f"it needs {variable}")
+    command = [python, Path(__file__).with_name(script)]
+    process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
 
     def run():
-        pickle.dump((y.tolist(), num_particles, noise), worker.stdin)
-        worker.stdin.flush()
+        pickle.dump(message, process.stdin)
+        process.stdin.flush()
         try:
-            return pickle.load(worker.stdout)
+            return pickle.load(process.stdout)
         except EOFError:
-            sys.exit(f"{python} could not run particles.")
+            sys.exit(f"{python} could not run {script}.")
 
     return run

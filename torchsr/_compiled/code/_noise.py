@@ -90,6 +90,9 @@ class Noise:
 
     def normal(self, type: str) -> Node:
         """By Box and Muller (1958). Draws reach 6.6 in float32, and 9.3 in float64."""
+        return self._normal(type)
+
+    def _normal(self, type: str) -> Node:
         if not self._normals[type]:
             radius = _maths.sqrt(2 * self.exponential(type))
             word = self.word()
@@ -119,7 +122,7 @@ class LoopNoise(Noise):
     def word(self) -> Node:
         return self._in_batches(Noise.word, I32, 4)
 
-    def normal(self, type: str) -> Node:
+    def _normal(self, type: str) -> Node:
         return self._in_batches(lambda noise: noise.normal(type), type, 4 if type == F32 else 2)
 
     def _in_batches(self, draw: Callable[[Noise], Node], type: str, size: int) -> Node:

@@ -40,11 +40,11 @@ class Schedule:
     def _level_of(self, node: Node) -> Level:
         if node.op == "input":
             return node.value.level
+        read: Iterable[Node] = node.args
         if node.op == "loop":
             read = [arg for part in self.bodies[node.value] for arg in (part, *part.args)]
-        else:
-            read = list(node.args[:1] if node.op == "carry" else node.args)
-        return max([self._levels[arg.number] for arg in read], default=Level.STEP)
+        # Within a loop a node may read a later one, which counts when the loop's turn comes.
+        return max([self._levels.get(arg.number, Level.STEP) for arg in read], default=Level.STEP)
 
     def _widen(self, nodes: list[Node]) -> bool:
         wide, before = self._wide, len(self._wide)

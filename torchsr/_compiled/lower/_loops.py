@@ -4,6 +4,7 @@ The backward loop goes through the passes in reverse. It recalls the values that
 so no draw is made twice.
 """
 
+from torchsr._compiled.code._tabulating import tabulate
 import dataclasses
 from collections.abc import Sequence
 
@@ -99,6 +100,8 @@ class Loops:
             now = where(check.valid, now, number)
         loop.update(failed, where(failed < 0, forward.if_active(now, -1), failed))
 
+        if not (forward.can_stop or loop.outer):
+            tabulate(loop, forward.count)
         address = elements.candidate.slot(Frame.STOP)
         is_interrupted = self._graph.new("poll", I64, (address,), None, loop).to(BOOL)
         again = (loop.counter + 1 < forward.count) & ~is_interrupted

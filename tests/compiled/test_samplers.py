@@ -34,20 +34,24 @@ def assert_law(values, law, edges=None):
 
 
 @pytest.mark.parametrize(
-    ("key", "counter", "words"),
+    ("rounds", "key", "counter", "words"),
     [
-        (0, [0] * 4, [0x6627E8D5, 0xE169C58D, 0xBC57AC4C, 0x9B00DBD8]),
-        (-1, [2**32 - 1] * 4, [0x408F276D, 0x41C83B0E, 0xA20BC7C6, 0x6D5451FD]),
+        (7, 0, [0] * 4, [0x5F6FB709, 0x0D893F64, 0x4F121F81, 0x4F730A48]),
+        (10, 0, [0] * 4, [0x6627E8D5, 0xE169C58D, 0xBC57AC4C, 0x9B00DBD8]),
+        (10, -1, [2**32 - 1] * 4, [0x408F276D, 0x41C83B0E, 0xA20BC7C6, 0x6D5451FD]),
         (
+            10,
             0x299F31D0A4093822,
             [0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344],
             [0xD16CFE09, 0x94FDCCEB, 0x5001E420, 0x24126EA1],
         ),
     ],
 )
-def test_philox_gives_its_authors_known_answers(key, counter, words):
+def test_philox_gives_its_authors_known_answers(rounds, key, counter, words):
     def function(_, *nodes):
-        return _noise.philox(nodes[0].graph.literal(key, I64), [node.to(I64) for node in nodes])
+        return _noise.philox(
+            nodes[0].graph.literal(key, I64), [node.to(I64) for node in nodes], rounds
+        )
 
     found = evaluate(function, *torch.tensor(counter, dtype=torch.float64)[:, None])
     assert [int(word) % 2**32 for word in found] == words

@@ -37,6 +37,19 @@ def only_if(
     return [loop.result(value) for value in values]
 
 
+def in_batches(loop: Loop, size: int, compute: Callable[[], Node]) -> Node:
+    """A new value of `compute` at each pass of the open `loop`, made `size` passes' worth at a time.
+
+    `size` is a power of 2.
+    """
+    place = loop.counter & size - 1
+    branch = Loop(place.eq(0), captures=True)
+    values = [compute() for _ in range(size)]
+    branch.close(False)
+    assert branch.node is not None
+    return loop.graph.new("batch", values[0].type, (place, branch.node, *values), None, loop)
+
+
 def rarely(condition: Node, function: Callable[[Node], Node], x: Node, usual: Node) -> Node:
     """`where(condition, function(x), usual)`, with no call unless some lane needs it."""
     return only_if(condition, lambda: [function(where(condition, x, usual))], [usual])[0]

@@ -17,6 +17,8 @@ WIDTH = 16
 OUT_OF_MEMORY = "out.of.memory"
 
 _BITS = {BOOL: 1, "i8": 8, "i16": 16, I32: 32, I64: 64, F32: 32, F64: 64}
+# True and false as signs. LLVM would turn -1 and 0 back into a mask.
+_SIGNS = str(-(2**31)), "1"
 _SUFFIX = {F32: "f32", F64: "f64"}
 _INTRINSICS = ("fabs", "sqrt", "floor", "ceil", "trunc", "rint", "copysign", "fmuladd")
 # For real numbers, then for integers.
@@ -54,7 +56,13 @@ class Writer:
         # Those of the functions that it calls.
         self._definitions = set[str]()
         self._names: dict[int, str] = {}
+        self._signs: dict[int, str] = {}
         self._is_wide = self.schedule.is_wide
+        self._batches = {
+            node.number: self.let(f"alloca {vector(node.type)}, i64 {len(node.args) - 2}")
+            for nodes in self.schedule.batches.values()
+            for node in nodes
+        }
         self._records = {
             loop: _Records(self, nodes) for loop, nodes in list(self.schedule.recalled.items())
         }
@@ -107,12 +115,13 @@ class Writer:
         return f"{self._type(node.type, wide)} {self._name(node, wide)}"
 
     def compute(self, level: Level, then: Callable[[Node], None] | None = None) -> None:
-        for node in self.schedule.bodies[None]:
-            if self.schedule.level(node) == level:
-                if node.op not in ("input", "literal"):
-                    self.bind(node, self._instruction(node))
-                if then:
-                    then(node)
+        schedule = self.schedule
+        nodes = [node for node in schedule.bodies[None] if schedule.level(node) == level]
+        for node in schedule.interleaved(nodes):
+            if node.op not in ("input", "literal"):
+                self.bind(node, self._instruction(node))
+            if then:
+                then(node)
 
     def _type(self, type: str, wide: bool) -> str:
         return vector(type) if wide else type
@@ -120,6 +129,8 @@ class Writer:
     def _name(self, node: Node, wide: bool) -> str:
         if node.op == "literal":
             name = _literal(node.value, node.type)
+        elif node.number in self._signs:
+            name = self._is_negative(self._signs[node.number])
         elif node.op == "load" and wide and not self._is_wide(node):
             # Read again where it is used: a network's weights would not fit in registers anyway.
             name = self._instruction(node)
@@ -132,6 +143,7 @@ class Writer:
         if op == "loop":
             return self._loop(node.value)
         if op == "result":
+            self._bind_carried(node, self._names[args[1].number])
             return self._names[args[1].number]
         if op == "first_record":
             return self._names[args[0].number]
@@ -151,6 +163,12 @@ class Writer:
             return self._lane_by_lane(
                 node, args, functools.partial(self.call, node.type, name), wide
             )
+        if wide and node.type == BOOL and op in ("and", "or", "xor"):
+            return self._combine_masks(node)
+        if op == "batch":
+            place = f"{self._batches[node.number]}, i64 {self._name(args[0], False)}"
+            place = self.let(f"getelementptr {self._type(node.type, wide)}, ptr {place}")
+            return self.let(f"load {self._type(node.type, wide)}, ptr {place}")
         result, typed = self._type(node.type, wide), [self.typed(arg, wide) for arg in args]
         if op in _INTRINSICS:
             suffix = f"v{WIDTH}" * wide + _SUFFIX[node.type]
@@ -163,6 +181,46 @@ class Writer:
             return self.let(f"{op} {', '.join(typed)}")
         instruction = _INSTRUCTIONS.get(op, (op, op))[args[0].type not in REALS]
         return self.let(f"{instruction} {typed[0]}, {typed[1].rsplit(' ', 1)[1]}")
+
+    def _combine_masks(self, node: Node) -> str:
+        """Without AVX-512, LLVM would pack each mask into bytes, and unpack the result again.
+
+        So a mask that is made of others is held in the signs of 32-bit integers.
+        """
+        first, second = sorted(node.args, key=lambda arg: arg.number in self._signs)
+        signs, (true, false) = vector(I32), (self.splat(each, I32) for each in _SIGNS)
+        if node.op == "xor" and second.number not in self._signs:
+            return self.let(f"xor {self.typed(first)}, {self._name(second, True)}")
+        held = self._as_signs(second)
+        if node.op == "xor" or first.number in self._signs:
+            held = self.let(f"{node.op} {signs} {self._as_signs(first)}, {held}")
+        else:
+            chosen, otherwise = (held, false) if node.op == "and" else (true, held)
+            held = self.let(f"select {self.typed(first)}, {signs} {chosen}, {signs} {otherwise}")
+        self._signs[node.number] = held
+        return held
+
+    def _as_signs(self, mask: Node) -> str:
+        if mask.number in self._signs:
+            return self._signs[mask.number]
+        true, false = (f"{vector(I32)} {self.splat(each, I32)}" for each in _SIGNS)
+        return self.let(f"select {self.typed(mask)}, {true}, {false}")
+
+    def _is_negative(self, held: str) -> str:
+        return self.let(f"icmp slt {vector(I32)} {held}, zeroinitializer")
+
+    def _is_mask(self, node: Node) -> bool:
+        return node.type == BOOL and self._is_wide(node)
+
+    def _carried_form(self, carried: Node, value: Node) -> str:
+        if self._is_mask(carried):
+            return self._as_signs(value)
+        return self._name(value, self._is_wide(carried))
+
+    def _bind_carried(self, carried: Node, name: str) -> None:
+        self.bind(carried, name)
+        if self._is_mask(carried):
+            self._signs[carried.number] = name
 
     def _load(self, node: Node, wide: bool) -> str:
         address, index = node.args
@@ -208,21 +266,28 @@ class Writer:
             if _outermost(other) is loop:
                 theirs.clear()
         first_record = records.count() if records else "0"
-        initial = [self._name(node.args[0], self._is_wide(node)) for node in carried]
+        initial = [self._carried_form(node, node.args[0]) for node in carried]
         self.branch(self._any(loop.active.args[0]), label, f"{label}.done")
         before = self.block
         self.begin(label)
         # The phi instructions name values of the body, so they are filled in afterwards.
         first = len(self._lines)
         for node in carried:
-            self.bind(node, self.let(""))
+            self._bind_carried(node, self.let(""))
         record = records.append() if records else ""
-        for node in body:
+        for node in [*carried, *self.schedule.interleaved([n for n in body if n.op != "carry"])]:
             if node.op != "carry":
                 self.bind(node, self._instruction(node))
             if records:
                 records.store(record, node)
-        updated = [self._name(node.args[1], self._is_wide(node)) for node in carried]
+        for batch in self.schedule.batches[loop]:
+            type = self._type(batch.type, self._is_wide(batch))
+            for i, node in enumerate(batch.args[2:]):
+                place = self.let(
+                    f"getelementptr {type}, ptr {self._batches[batch.number]}, i64 {i}"
+                )
+                self.line(f"store {self.typed(node, self._is_wide(batch))}, ptr {place}")
+        updated = [self._carried_form(node, node.args[1]) for node in carried]
         again = loop.active.args[1]
         is_once = again.op == "literal" and not again.value
         if is_once:
@@ -232,10 +297,11 @@ class Writer:
         last = self.block
         self.begin(f"{label}.done")
         for i, node in enumerate(carried):
-            start = f"phi {self._type(node.type, self._is_wide(node))} [{initial[i]}, %{before}]"
+            type = self._type(I32 if self._is_mask(node) else node.type, self._is_wide(node))
+            start = f"phi {type} [{initial[i]}, %{before}]"
             either = f"{start}, [{updated[i]}, %{last}]"
             self._lines[first + i] += start if is_once else either
-            self.bind(node, self.let(either))
+            self._bind_carried(node, self.let(either))
         return first_record
 
     def _any(self, flags: Node) -> str:

@@ -1,16 +1,18 @@
 """Elementary functions with no branches, since LLVM cannot vectorise a call to libm.
 
-Each reduces its argument to a short interval, and sums a Taylor series there. They are within a
+Each reduces its argument to a short interval, and sums a power series there. They are within a
 few units in the last place, in both precisions, and treat ±inf, NaN and denormals as torch does.
 """
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
-from torchsr._compiled.code._control import outlined, rarely
+import numpy as np
+
+from torchsr._compiled.code._control import only_if, outlined, rarely
 from torchsr._compiled.code._graph import F32, F64, I32, I64, REALS, Node, Number, where
 
 _LN2 = Fraction("0.693147180559945309417232121458176568075500134360255254")
@@ -65,12 +67,14 @@ def isnan(x: Node) -> Node:
 def maximum(a: Node, b: Node | Number) -> Node:
     """NaN if either is."""
     b = a.like(b)
-    return where(a < b if b.op == "literal" else (a < b) | isnan(b), b, a)
+    larger = where(a < b, b, a)
+    return larger if b.op == "literal" else where(isnan(b), b, larger)
 
 
 def minimum(a: Node, b: Node | Number) -> Node:
     b = a.like(b)
-    return where(a > b if b.op == "literal" else (a > b) | isnan(b), b, a)
+    smaller = where(a > b, b, a)
+    return smaller if b.op == "literal" else where(isnan(b), b, smaller)
 
 
 def polynomial(x: Node, coefficients: Sequence[float]) -> Node:
@@ -79,6 +83,22 @@ def polynomial(x: Node, coefficients: Sequence[float]) -> Node:
     for coefficient in reversed(coefficients[:-1]):
         total = fma(total, x, coefficient)
     return total
+
+
+@functools.cache
+def _economised(series: tuple[float, ...], low: float, high: float, count: int) -> list[float]:
+    """So many coefficients, that follow a longer power `series` most closely on an interval."""
+    polynomials = np.polynomial.Polynomial(series).convert([low, high], np.polynomial.Chebyshev)
+    return polynomials.truncate(count).convert(kind=np.polynomial.Polynomial).coef.tolist()
+
+
+def _series(
+    x: Node, term: Callable[[int], float], low: float, high: float, single: int, double: int
+) -> Node:
+    """A power series for x from `low` to `high`, in so many terms for each precision."""
+    if x.type == F64:
+        return polynomial(x, [term(i) for i in range(double)])
+    return polynomial(x, _economised(tuple(map(term, range(double))), low, high, single))
 
 
 def _terms(x: Node, single: int, double: int) -> range:
@@ -102,7 +122,7 @@ def _power_of_two(n: Node) -> Node:
 
 
 def _expm1_near_zero(r: Node) -> Node:
-    return fma(r * r, polynomial(r, [1 / math.factorial(i + 2) for i in _terms(r, 6, 12)]), r)
+    return fma(r * r, _series(r, lambda i: 1 / math.factorial(i + 2), -0.35, 0.35, 5, 12), r)
 
 
 def _exp_parts(x: Node) -> tuple[Node, Node]:
@@ -136,21 +156,23 @@ def expm1(x: Node) -> Node:
     return where(abs(x) < 0.35, _expm1_near_zero(x), exp(x) - 1)
 
 
-def log_of_normal(x: Node) -> Node:
-    """`log` of a positive number that is neither denormal nor infinite."""
+def log_of_normal(x: Node, times: float = 1) -> Node:
+    """`times` the `log` of a positive number that is neither denormal nor infinite."""
     form = FORMATS[x.type]
     bits = x.view(form.integer)
-    # Measured from √½, and kept positive: most processors lack signed shifts of 64-bit lanes.
+    # The exponent is measured from √½, and kept positive: few processors shift 64-bit signs.
     one = x.like(1).view(form.integer)
     biased = (bits + (one - x.like(math.sqrt(0.5)).view(form.integer))).apply("lshr", form.mantissa)
-    mantissa = (bits + one - (biased << form.mantissa)).view(x.type)
-    # Nor can they convert such lanes, but as the lowest bits of 2^mantissa the exponent is a real.
-    large = x.like(2.0**form.mantissa)
-    exponent = (biased | large.view(form.integer)).view(x.type) - (large + form.bias)
+    whole = biased - form.bias
+    mantissa = (bits - (whole << form.mantissa)).view(x.type)
+    if x.type == F32:
+        exponent = whole.to(F32)
+    else:  # Nor can they convert such lanes, but the lowest bits of 2⁵² are a real number.
+        exponent = (biased | x.like(2.0**52).view(I64)).view(F64) - (2.0**52 + form.bias)
     # log(m) = 2 atanh(s), and |s| < 0.172.
     s = (mantissa - 1) / (mantissa + 1)
-    series = s * polynomial(s * s, [2 / (2 * i + 1) for i in _terms(x, 5, 11)])
-    return fma(exponent, math.log(2), series)
+    series = s * _series(s * s, lambda i: 2 * times / (2 * i + 1), 0, 0.0295, 4, 11)
+    return fma(exponent, times * math.log(2), series)
 
 
 @_outlined_if_many
@@ -178,6 +200,16 @@ def sin_and_cos_near_zero(r: Node) -> tuple[Node, Node]:
     return r * polynomial(square, sine), polynomial(square, cosine)
 
 
+def sin_and_cos_of_quarter_turns(x: Node) -> tuple[Node, Node]:
+    """For |x| ≤ 1. The errors are small beside 1, though not beside a cosine near 0."""
+
+    def term(power: int) -> float:
+        return (-1) ** (power // 2) * (math.pi / 2) ** power / math.factorial(power)
+
+    sine = x * _series(x * x, lambda i: term(2 * i + 1), 0, 1, 5, 11)
+    return sine, _series(x * x, lambda i: term(2 * i), 0, 1, 5, 12)
+
+
 def _sine(x: Node, quarter_turns: int, name: str) -> Node:
     bits = 10 if x.type == F32 else 20
     near = abs(x) < 2.0**bits
@@ -203,17 +235,26 @@ def tan(x: Node) -> Node:
     return sin(x) / cos(x)
 
 
+# For atan(t) / t in powers of t², from 0 to 1, where Taylor's series would be too slow.
+_ARCTANGENT = (
+    np.polynomial.Chebyshev.interpolate(lambda u: np.arctan(u**0.5) / u**0.5, 8, [0, 1])
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.tolist()
+)
+
+
 def atan2(y: Node, x: Node) -> Node:
     steep = abs(x) < abs(y)
     long, short = where(steep, abs(y), abs(x)), where(steep, abs(x), abs(y))
-    # Above tan(π/8), the angle is measured from the diagonal. Halving keeps the sum finite.
-    diagonal = short.eq(long)
-    high = (short > long * math.tan(math.pi / 8)) | (diagonal & (long > 0))
-    half = where(long > 1, x.like(0.5), 1)
-    t = where(high, (short - long) * half, short) / where(high, fma(short, half, long * half), long)
-    t = where(diagonal, 0, t)
-    angle = t * polynomial(t * t, [(-1) ** i / (2 * i + 1) for i in _terms(x, 8, 20)])
-    angle = where(high, angle + math.pi / 4, angle)
+    # At 0 / 0 the angle is 0, and at ∞ / ∞ it is the diagonal's.
+    t = where(short.eq(long), where(long > 0, x.like(1), 0), short / long)
+    if x.type == F32:
+        angle = t * polynomial(t * t, _ARCTANGENT)
+    else:  # Above tan(π/8), the angle is measured from the diagonal.
+        high = t > math.tan(math.pi / 8)
+        t = where(high, (t - 1) / (t + 1), t)
+        angle = t * polynomial(t * t, [(-1) ** i / (2 * i + 1) for i in range(20)])
+        angle = where(high, angle + math.pi / 4, angle)
     angle = where(steep, math.pi / 2 - angle, angle)
     return copysign(where(x.view(FORMATS[x.type].integer) < 0, math.pi - angle, angle), y)
 
@@ -231,6 +272,12 @@ def acos(x: Node) -> Node:
 
 
 def hypot(x: Node, y: Node) -> Node:
+    squares, form = fma(x, x, y * y), FORMATS[x.type]
+    is_ordinary = (squares > form.tiny * 2.0**form.mantissa) & (squares < math.inf)
+    return only_if(~is_ordinary, lambda: [_scaled_hypot(x, y)], [sqrt(squares)])[0]
+
+
+def _scaled_hypot(x: Node, y: Node) -> Node:
     bias = FORMATS[x.type].bias
     edge, factor = 2.0 ** (bias // 2 - 16), 2.0 ** (3 * bias // 4)
     size = abs(x) + abs(y)

@@ -1,30 +1,29 @@
 """Random bits, uniforms and normals.
 
-The generator is Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011). It has no state: its output
-is a function of a key and a counter, here the candidate, the draw, the step and the series. So no
-result depends on the threads or on where a run was resumed, and a candidate that was thrown away
-can be drawn again.
+The generator is Philox4x32-7 (Salmon, Moraes, Dror and Shaw, 2011), whose seven rounds pass all of
+BigCrush. It has no state: its output is a function of a key and a counter, here the candidate, the
+draw, the step and the series. So no result depends on the threads or on where a run was resumed,
+and a candidate that was thrown away can be drawn again.
 """
 
 import functools
 import itertools
-import math
 from collections.abc import Callable, Iterator, Sequence
 
 from torchsr._compiled.code import _maths
-from torchsr._compiled.code._control import only_if, outlined
-from torchsr._compiled.code._graph import BOOL, F32, F64, I32, I64, Loop, Node, where
+from torchsr._compiled.code._control import in_batches, outlined
+from torchsr._compiled.code._graph import F32, F64, I32, I64, Loop, Node
 
 _LOW = 0xFFFFFFFF
 _GOLDEN = 0x9E3779B97F4A7C15
 
 
-def philox(key: Node, counter: Sequence[Node]) -> list[Node]:
+def philox(key: Node, counter: Sequence[Node], rounds: int = 7) -> list[Node]:
     """Four 32-bit words from a 64-bit key and four counters, of which the low halves count."""
     # In 64-bit lanes, each round's two products are single instructions and need no shuffles.
     a, b, c, d = (word.to(I64) for word in counter)
     low, high = key, key.apply("lshr", 32)
-    for _ in range(10):
+    for _ in range(rounds):
         first, second = (a & _LOW) * 0xD2511F53, (c & _LOW) * 0xCD9E8D57
         a, c = second.apply("lshr", 32) ^ b ^ low, first.apply("lshr", 32) ^ d ^ high
         b, d = second, first
@@ -68,13 +67,13 @@ class Noise:
             self._words = philox(self._key, [candidate, self._block(), t, series])
         return self._words.pop()
 
-    def _fraction(self, bits: int, type: str) -> Node:
-        """A multiple of 2^-bits in [0, 1), for up to 62 bits."""
+    def _fraction(self, bits: int, type: str, offset: float = 0) -> Node:
+        """`offset` plus a multiple of 2^-bits in [0, 1), for up to 62 bits."""
         # Processors convert 32-bit integers with a sign, and most of them no others.
-        high = self.word().apply("lshr", 32 - min(bits, 31)).to(type) * 2.0 ** -min(bits, 31)
-        if bits < 32:
-            return high
-        return _maths.fma(self.word().apply("lshr", 63 - bits).to(type), 2.0**-bits, high)
+        total: Node | float = offset
+        for taken, unit in [(bits - 31, bits), (31, 31)] if bits > 31 else [(bits, bits)]:
+            total = _maths.fma(self.word().apply("lshr", 32 - taken).to(type), 2.0**-unit, total)
+        return total  # type: ignore[return-value]
 
     def uniform(self, type: str) -> Node:
         """From [0, 1)."""
@@ -83,7 +82,7 @@ class Noise:
     def positive_uniform(self, type: str) -> Node:
         """From (0, 1], with finer steps near 0, where a logarithm makes them the tail."""
         bits = 31 if type == F32 else 62
-        return self._fraction(bits, type) + 2.0 ** -(bits + 1)
+        return self._fraction(bits, type, 2.0 ** -(bits + 1))
 
     def exponential(self, type: str) -> Node:
         return abs(_maths.log_of_normal(self.positive_uniform(type)))
@@ -94,24 +93,23 @@ class Noise:
 
     def _normal(self, type: str) -> Node:
         if not self._normals[type]:
-            radius = _maths.sqrt(2 * self.exponential(type))
+            radius = _maths.sqrt(abs(_maths.log_of_normal(self.positive_uniform(type), times=2)))
             word = self.word()
-            # Two bits choose a quarter of the circle, and the others an angle within it.
-            fraction = ((word >> 2).to(type) + 0.5) * 2.0**-30
+            # The lowest bit chooses a half of the circle, and the others an angle within it.
+            fraction = (word | 1).to(type) * 2.0**-31
             if type == F64:
-                fraction = fraction + self.word().to(type) * 2.0**-62
-            sine, cosine = _maths.sin_and_cos_near_zero(fraction * (math.pi / 2))
-            cosine, swap = where((word & 1).to(BOOL), cosine, -cosine), (word & 2).to(BOOL)
-            pair = where(swap, sine, cosine), where(swap, cosine, sine)
-            self._normals[type] = [radius * part for part in pair]
+                fraction = _maths.fma(self.word().to(type), 2.0**-62, fraction)
+            sine, cosine = _maths.sin_and_cos_of_quarter_turns(fraction)
+            half = word.to(I32 if type == F32 else I64) << (31 if type == F32 else 63)
+            cosine = (cosine.view(half.type) ^ half).view(type)
+            self._normals[type] = [radius * sine, radius * cosine]
         return self._normals[type].pop()
 
 
 class LoopNoise(Noise):
     """Other numbers for each pass of a model's `loop`.
 
-    The generator gives four words at a time. So each draw makes enough for several passes, and the
-    loop carries the spare ones.
+    The generator gives four words at a time. So each draw makes enough for several passes.
     """
 
     def __init__(self, outer: Noise, loop: Loop) -> None:
@@ -120,22 +118,16 @@ class LoopNoise(Noise):
         self._loop = loop
 
     def word(self) -> Node:
-        return self._in_batches(Noise.word, I32, 4)
+        return self._in_batches(Noise.word, 4)
 
     def _normal(self, type: str) -> Node:
-        return self._in_batches(lambda noise: noise.normal(type), type, 4 if type == F32 else 2)
+        return self._in_batches(lambda noise: noise.normal(type), 4 if type == F32 else 2)
 
-    def _in_batches(self, draw: Callable[[Noise], Node], type: str, size: int) -> Node:
+    def _in_batches(self, draw: Callable[[Noise], Node], size: int) -> Node:
         loop, noise = self._loop, Noise(*self.fork())
         if loop.graph.open_loop is not loop:
             return draw(noise)
-        zero = loop.graph.literal(0, type)
-        spare = [loop.carry(zero) for _ in range(size - 1)]
-        is_due = (loop.counter & size - 1).eq(0)
-        first, *rest = only_if(is_due, lambda: [draw(noise) for _ in range(size)], [*spare, zero])
-        for carried, value in zip(spare, rest, strict=True):
-            loop.update(carried, value)
-        return first
+        return in_batches(loop, size, lambda: draw(noise))
 
 
 def outlined_sampler(sampler: Callable[..., Node]) -> Callable[..., Node]:

@@ -7,7 +7,7 @@ the step is worked out beforehand, in a loop of its own, and recalled from that 
 from torchsr._compiled.code._graph import Level, Loop, Node
 from torchsr._compiled.code._schedule import Schedule
 
-_CONTROL = ("carry", "loop", "result", "first_record", "recall", "poll")
+_CONTROL = ("carry", "loop", "result", "first_record", "recall", "batch", "poll")
 # A value that takes no more operations than this is as quickly computed as recalled.
 _CHEAP = 3
 

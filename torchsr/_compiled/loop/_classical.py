@@ -30,14 +30,34 @@ from torchsr._compiled.loop._team import (
     uniform,
     wait,
 )
-from torchsr._compiled.loop._weights import adopt, fixed_point, log_total, mass_and_ess, survey
+from torchsr._compiled.loop._weights import (
+    adopt,
+    fixed_point,
+    floating_point,
+    log_total,
+    mass_and_ess,
+    survey,
+)
+
+
+@inline
+def _edge(job: Job, running: int, whole: int) -> float:
+    """A running sum of the weights, scaled so that their `whole` is exactly N."""
+    scaled = floating_point(running) * (job.size / floating_point(whole))
+    return float(job.size) if running == whole else scaled
+
+
+@inline
+def _evenly_below(job: Job, edge: float, offset: float) -> Any:
+    # Processors convert whole vectors to 32-bit integers only.
+    return np.int32(edge + offset if edge + offset < job.size else float(job.size))
 
 
 @inline
 def _points_below(job: Job, space: Space, edge: float, scheme: int, offset: float) -> int:
     """Of N points, one in each unit stretch."""
     if scheme != STRATIFIED:
-        return min(int64(edge + offset), job.size)
+        return _evenly_below(job, edge, offset)
     whole = min(int64(edge), job.size - 1)
     return whole + (space.points[whole] < edge - whole)
 
@@ -56,26 +76,36 @@ def _repeat(job: Job, space: Space, out: Indices, scheme: int, offset: float) ->
     final = running
     for start in range(low, high, CHUNK):
         final += space.masses[start // CHUNK]
-    scale, size = job.size / whole, job.size
-    first = size if running == whole else _points_below(job, space, running * scale, scheme, offset)
-    first = 0 if low == 0 else first
-    last = size if final == whole else _points_below(job, space, final * scale, scheme, offset)
+    first = _points_below(job, space, _edge(job, running, whole), scheme, offset) if low else 0
+    last = _points_below(job, space, _edge(job, final, whole), scheme, offset)
     if low == high:
         return 0
     for j in range(first, last):
         out[j] = 0
-    # Each particle marks the place of its first copy. One with no copies is overwritten.
-    place, distinct = first, 0
-    for i in range(low, high):
-        if place < last:
-            out[place] = i
-        running += fixed_point(space.weights[i])
-        edge = size if running == whole else running * scale
-        if scheme == MULTINOMIAL:
-            space.edges[i] = edge
-        following = _points_below(job, space, edge, scheme, offset)
-        distinct += following > place
-        place = following
+    place, distinct, totals, places = first, 0, space.running, space.gathered
+    # In separate loops, so that all but the running sum and the marks take whole vectors.
+    for start in range(low, high, CHUNK):
+        count, weights = min(CHUNK, high - start), shifted(space.weights, start)
+        for i in range(count):
+            totals[i] = fixed_point(weights[i])
+        for i in range(count):
+            totals[i] = running = running + totals[i]
+        for i in range(count if scheme == MULTINOMIAL else 0):
+            space.edges[start + i] = _edge(job, totals[i], whole)
+        places[0] = place
+        for i in range(count if scheme == STRATIFIED else 0):
+            places[i + 1] = _points_below(job, space, _edge(job, totals[i], whole), scheme, offset)
+        for i in range(0 if scheme == STRATIFIED else count):
+            places[i + 1] = _evenly_below(job, _edge(job, totals[i], whole), offset)
+        place, gained = places[count], np.int32(0)
+        for i in range(count):
+            gained += np.int32(places[i + 1] > places[i])
+        distinct += int(gained)
+        while count and places[count - 1] >= last:
+            count -= 1
+        # Each particle marks the place of its first copy. One with no copies is overwritten.
+        for i in range(count):
+            out[places[i]] = start + i
     latest = np.int32(0)
     for j in range(first, last):
         out[j] = latest = max(latest, out[j])

@@ -138,7 +138,8 @@ class Space(NamedTuple):
     frame: Longs
     outcome: Doubles  # of a step
     words: Words
-    gathered: Indices  # [CHUNK]
+    gathered: Indices  # [CHUNK + 1]: scratch
+    running: Longs  # [CHUNK]: the running sum of the weights, in fixed point
     members: Indices  # [stride]: the candidate in each slot
     peaks: Reals  # the tree of `_supports`
     tree_masses: Reals
@@ -215,7 +216,7 @@ def _offsets(size: int, num_rows: int, scheme: int, k: int, itemsize: int) -> li
         "frame": len(Frame) + 2,
         "outcome": DRAWS + 1,
         "words": 4 * WIDTH,
-        "gathered": CHUNK * selects,
+        **dict.fromkeys(["gathered", "running"], min(CHUNK, stride * (k + 1)) + 1),
         **dict.fromkeys(["log_weights", "weights", "ancestors", "survivors"], stride),
         **dict.fromkeys(["support_sums", "slot_peaks", "slot_sums", "slot_squares"], slot * adapts),
         **dict.fromkeys(["peaks", "tree_masses", "shares"], tree),

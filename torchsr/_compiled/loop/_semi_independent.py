@@ -123,7 +123,8 @@ def _swap_in(job: Job, space: Space, begin: int, end: int) -> None:
         first, before = (turn + 1) * job.stride, turn * job.size
         for slot in range(max(begin - before, 0), min(end - before, job.size)):
             leaves[slot] = increments[first + slot] + space.parent_weights[slot]
-            members[slot] = first + slot
+        for slot in range(max(begin - before, 0), min(end - before, job.size)):
+            members[slot] = np.int32(first) + space.counting[slot]
         turn += 1
 
 

@@ -57,14 +57,18 @@ def clear(job: Job, space: Space) -> None:
 
 
 @inline
-def _redo(space: Space, children: int, node: int) -> None:
-    peaks = load(space.peaks, children)
-    peak = greatest(or_impossible(peaks))
-    shares = exp(peaks - (peak if peak > -math.inf else np.float32(0))) * load(
-        space.tree_masses, children
-    )
+def _find_peak(space: Space, children: int, node: int) -> None:
+    space.peaks[node] = greatest(or_impossible(load(space.peaks, children)))
+
+
+@inline
+def _find_mass(space: Space, children: int, node: int, are_leaves: bool) -> None:
+    peak = space.peaks[node]
+    shares = exp(load(space.peaks, children) - (peak if peak > -math.inf else np.float32(0)))
+    if not are_leaves:
+        shares = shares * load(space.tree_masses, children)
     store(space.shares, children, shares)
-    space.peaks[node], space.tree_masses[node] = peak, total(shares)
+    space.tree_masses[node] = total(shares)
 
 
 @inline
@@ -77,20 +81,27 @@ def update(job: Job, space: Space, slots: Indices, first: int, changed: int, lis
     while True:
         nodes, shift = count(job, level), SHIFT * level
         start = below + nodes * WIDTH
+        # All the peaks first: the processor can then work on several nodes at a time.
         if listed and changed < nodes:
             for j in range(first, first + changed):
                 node = int64(slots[j]) >> shift
-                _redo(space, below + node * WIDTH, start + node)
+                _find_peak(space, below + node * WIDTH, start + node)
+            for j in range(first, first + changed):
+                node = int64(slots[j]) >> shift
+                _find_mass(space, below + node * WIDTH, start + node, level == 1)
         else:
-            node, todo = int64(0), nodes
+            begin, end = int64(0), nodes
             if not listed:
                 last = first + changed - 1
                 ending = last >> shift if last < job.size else nodes + (last - job.size >> shift)
-                node = first >> shift
-                todo = min(ending - node + 1, nodes)
-            for _ in range(todo):
-                _redo(space, below + node * WIDTH, start + node)
-                node = node + 1 if node + 1 < nodes else 0
+                begin = first >> shift
+                end = min(ending + 1, begin + nodes)
+            for j in range(begin, end):
+                node = j if j < nodes else j - nodes
+                _find_peak(space, below + node * WIDTH, start + node)
+            for j in range(begin, end):
+                node = j if j < nodes else j - nodes
+                _find_mass(space, below + node * WIDTH, start + node, level == 1)
         if nodes == 1:
             return start
         below, level = start, level + 1

@@ -49,10 +49,21 @@ def _over_chunks(job: Job, space: Space, column: int) -> float:
     return result
 
 
+# Few processors convert vectors between real numbers and 64-bit integers. But from 2 to 4, the
+# low bits of a float64 count in steps of 2⁻⁵¹.
+_BITS_OF_TWO = int(np.float64(2).view(np.int64))
+
+
 @inline
 def fixed_point(weight: float) -> int:
     """A normalised weight as an integer, since integers add up to the same in any order."""
-    return int64(weight * np.float32(2.0**62))
+    return np.float64(np.float64(weight) + 2).view(np.int64) - _BITS_OF_TWO  # type: ignore
+
+
+@inline
+def floating_point(total: int) -> float:
+    """The weight that a sum of those stands for."""
+    return np.int64(total + _BITS_OF_TWO).view(np.float64) - 2  # type: ignore[return-value]
 
 
 @jit

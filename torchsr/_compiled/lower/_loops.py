@@ -4,7 +4,6 @@ The backward loop goes through the passes in reverse. It recalls the values that
 so no draw is made twice.
 """
 
-from torchsr._compiled.code._tabulating import tabulate
 import dataclasses
 from collections.abc import Sequence
 
@@ -14,6 +13,7 @@ import torch
 from torchsr._compiled.code._graph import BOOL, I32, I64, Loop, Node, where
 from torchsr._compiled.code._kernel import Frame
 from torchsr._compiled.code._noise import LoopNoise, Noise
+from torchsr._compiled.code._tabulating import tabulate
 from torchsr._compiled.lower._call import Call
 from torchsr._compiled.lower._elements import Elements, Operand, type_of
 from torchsr._compiled.record._format import END_LOOP, LOOP, LOOP_BACKWARD, Ref

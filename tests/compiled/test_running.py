@@ -118,7 +118,7 @@ def counting():
 
 BUFFER, WIDE = torch.zeros(1), nn.Sequential(nn.Linear(1, 300), nn.Linear(300, 300))
 OBSTACLES = {
-    r"operation `sort`, at .*test_running\.py:\d+": lambda x, step: x.sort(-1).values,
+    r"operation `mode`, at .*test_running\.py:\d+": lambda x, step: x.mode(-1, True).values,
     r"reads a tensor's values in Python, at .*test_running": lambda x, step: x + bool(x.max() > 0),
     "reads a tensor's values": lambda x, step: torch.from_numpy(np.sin(x.detach().numpy())),
     r"mixes particles.*test_running\.py": lambda x, step: x - x.mean(0),
@@ -179,8 +179,8 @@ def test_particle_hmm_uses_the_compiled_engine():
     assert_mean(log_prob[:, 0], M_LOG_LIKELIHOOD)
     assert (log_prob[:, 1] == -math.inf).all()
     with pytest.raises(RuntimeError, match="cannot be compiled"):
-        sorting = compiled(variant(transition=lambda x, step: x.sort(-1).values), 5)
-        ParticleHMM(sorting, 2).log_prob(torch.zeros(2, 1))
+        voting = compiled(variant(transition=lambda x, step: x.mode(-1, True).values), 5)
+        ParticleHMM(voting, 2).log_prob(torch.zeros(2, 1))
 
 
 def test_invalid_parameters_of_torchs_own_samplers_are_errors():

@@ -32,6 +32,8 @@ def total(elements: Elements, codes: np.ndarray) -> np.ndarray:
     """Sum along the last axis. What is no cotangent must be zero, in a linear function."""
     rows = codes.reshape(-1, codes.shape[-1])
     result, known = np.zeros(len(rows), np.int64), dict[bytes, Node]()
+    candidates = elements.candidate_lanes().reshape(elements.particles, -1)
+    across_series: list[list[bytes]] = [[] for _ in candidates]
     for place, row in enumerate(elements.only_cotangents(rows)):
         numbers, lanes = elements.decode(row[row > 0])
         if not len(lanes):
@@ -44,7 +46,16 @@ def total(elements: Elements, codes: np.ndarray) -> np.ndarray:
             raise Mixed
         if (key := terms[0].tobytes()) not in known:
             known[key] = functools.reduce(Node.__add__, [elements.graph.nodes[n] for n in terms[0]])
-        result[place] = elements.encode(known[key], _lane_of_all(elements, present))
+        particle = np.flatnonzero(candidates[:, 0] == present[0])
+        if len(present) > 1 and np.array_equal(present[None], candidates[particle]):
+            # The gradient of something shared that was expanded along the particles only, as by
+            # `cdist`. Its copies are alike, and will be summed, so the first takes all.
+            across_series[particle[0]].append(key)
+            result[place] = elements.encode(known[key]) if particle[0] == 0 else 0
+        else:
+            result[place] = elements.encode(known[key], _lane_of_all(elements, present))
+    if any(keys != across_series[0] for keys in across_series):
+        raise Mixed
     return result.reshape(codes.shape[:-1])
 
 

@@ -9,7 +9,10 @@ from torchsr._compiled.lower._call import Call, Rule
 
 def _checked(call: Call) -> list[np.ndarray]:
     is_linalg = call.name == "_linalg_check_errors"
-    problem = "a matrix is not positive-definite" if is_linalg else "a distribution's check failed"
+    problem = "a distribution's check failed"
+    if is_linalg:
+        is_cholesky = "linalg.cholesky" in call.get("api_name")
+        problem = "a matrix is not positive-definite" if is_cholesky else "a matrix is singular"
 
     def note(value: Node) -> Node:
         valid = value.eq(0) if is_linalg else value.to(BOOL)

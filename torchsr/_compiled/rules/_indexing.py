@@ -18,6 +18,12 @@ from torchsr._compiled.lower._elements import Mixed, Operand
 from torchsr._compiled.record._format import Ref
 
 _MOST_SEARCHED = 256
+_VARYING = f"it looks up in a varying table of over {_MOST_SEARCHED} entries"
+_ADDED = f"it adds at a computed index to one of over {_MOST_SEARCHED} entries"
+_LEARNED = (
+    f"it learns a table of over {_MOST_SEARCHED} entries that is read at a computed index, where "
+    "a smaller or a detached table would do"
+)
 
 # Picks from a table, given an index or None for each axis.
 _Pick = Callable[[Tensor, list[Any]], Tensor]
@@ -79,14 +85,15 @@ class _LookUp:
                 return elements.map(read, Operand(self._first(codes), None), *self._chosen)
         elif self._stays_in_a_row_of_data(table, first := self._first(codes)):
             return elements.map(load, Operand(first, table.dtype), *self._chosen)
-        options = (Operand(self._picked(codes, place), table.dtype) for place in self._places())
+        places = self._places(_VARYING)
+        options = (Operand(self._picked(codes, place), table.dtype) for place in places)
         return elements.map(search, *self._chosen, *options)
 
     def add(self, target: Ref, source: Ref) -> np.ndarray:
         """`target`, with each element of `source` added where `read` would take it from."""
         elements, count = self._call.elements, math.prod(self._shape)
         numbers, destinations, terms = torch.arange(count).view(self._shape), [], []
-        for option, place in enumerate(self._places()):
+        for option, place in enumerate(self._places(_LEARNED if elements.is_backward else _ADDED)):
 
             def if_chosen(value: Node, *found: Node, option: int = option) -> Node:
                 return where(self._flat(found).eq(option), value, 0) if found else value
@@ -118,11 +125,11 @@ class _LookUp:
         own[axis] = torch.arange(index.numel()).view(index.shape)
         return Operand(self._pick(index.view(shape).expand(sizes), own).numpy(), torch.int64)
 
-    def _places(self) -> Iterator[tuple[int, ...]]:
-        """All values that the traced indices can have."""
+    def _places(self, too_many: str) -> Iterator[tuple[int, ...]]:
+        """All values that the traced indices can have. `too_many` is the reason to refuse with."""
         sizes = [self._shape[axis] for axis in self._axes]
         if math.prod(sizes) > _MOST_SEARCHED:
-            raise Unsupported(f"it looks up in a varying table of over {_MOST_SEARCHED} entries")
+            raise Unsupported(too_many)
         return itertools.product(*map(range, sizes))
 
     def _picked(self, table: Tensor, place: Sequence[int]) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Rules for products and factorisations of small matrices."""
+"""Rules for products of small matrices, Cholesky factors and triangular systems."""
 
 import math
 from typing import Any
@@ -13,7 +13,8 @@ from torchsr._compiled.lower._call import Call, Rule
 from torchsr._compiled.lower._elements import MOST_NODES, TOO_LARGE, Mixed, Operand
 
 
-def _dot(a: Any, b: Any) -> Node:
+def dot(a: Any, b: Any) -> Node:
+    """Of two vectors `[n]` of nodes."""
     result = a[0] * b[0]
     for x, y in zip(a[1:], b[1:], strict=True):
         result = _maths.fma(x, y, result)
@@ -28,9 +29,7 @@ def _product(call: Call) -> np.ndarray:
     if math.prod(result.shape) * left.shape[-1] > MOST_NODES * elements.candidate_lanes().size:
         raise Unsupported(TOO_LARGE)
     try:
-        product = elements.map(
-            _dot, Operand(left, result.dtype, 1), Operand(right, result.dtype, 1)
-        )
+        product = elements.map(dot, Operand(left, result.dtype, 1), Operand(right, result.dtype, 1))
     except Mixed:
         terms = elements.map(
             Node.__mul__, Operand(left, result.dtype), Operand(right, result.dtype)
@@ -55,13 +54,23 @@ def _cholesky(call: Call) -> list[np.ndarray]:
         factor = np.full(matrix.shape, matrix[0, 0].like(0))
         for i in range(size):
             for j in range(i + 1):
-                rest = matrix[i, j] - _dot(factor[i, :j], factor[j, :j]) if j else matrix[i, j]
+                rest = matrix[i, j] - dot(factor[i, :j], factor[j, :j]) if j else matrix[i, j]
                 factor[i, j] = _maths.sqrt(rest) if i == j else rest / factor[j, j]
             failed = where(failed.eq(0) & ~(rest > 0), i + 1, failed)
         return [*(factor.T if call.get("upper") else factor).flat, failed]
 
     found = call.elements.map(factorise, call.operand(call.args[0], core=2))
     return [found[..., :-1].reshape(call.results[0].shape), found[..., -1]]
+
+
+def substitute(matrix: np.ndarray, column: Any, upper: bool, unit_diagonal: bool) -> list[Node]:
+    """The solution `[n]` for one triangle of `matrix` `[n, n]`, and the right side `column`."""
+    order = slice(None, None, -1 if upper else 1)
+    matrix, solution = matrix[order, order], list[Node]()
+    for i, value in enumerate(column[order]):
+        value = value - dot(matrix[i, :i], solution) if i else value
+        solution.append(value if unit_diagonal else value / matrix[i, i])
+    return solution[order]
 
 
 def _solve_triangular(call: Call) -> np.ndarray:
@@ -71,12 +80,7 @@ def _solve_triangular(call: Call) -> np.ndarray:
         matrix, upper = np.swapaxes(matrix, -1, -2), not upper
 
     def solve(matrix: np.ndarray, column: np.ndarray) -> list[Node]:
-        order = slice(None, None, -1 if upper else 1)
-        matrix, solution = matrix[order, order], list[Node]()
-        for i, value in enumerate(column[order]):
-            value = value - _dot(matrix[i, :i], solution) if i else value
-            solution.append(value if call.get("unitriangular") else value / matrix[i, i])
-        return solution[order]
+        return substitute(matrix, column, upper, call.get("unitriangular"))
 
     columns = np.swapaxes(right, -1, -2) if left else right
     operands = Operand(matrix[..., None, :, :], dtype, 2), Operand(columns, dtype, 1)

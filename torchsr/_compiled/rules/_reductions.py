@@ -14,6 +14,7 @@ from torchsr._compiled.code import _maths
 from torchsr._compiled.code._graph import I64, Node, where
 from torchsr._compiled.lower._call import Call, Rule
 from torchsr._compiled.lower._elements import MOST_NODES, TOO_LARGE, Operand
+from torchsr._compiled.rules._elementwise import FUNCTIONS
 
 
 def _sum(values: Any) -> Node:
@@ -40,6 +41,18 @@ def _log_softmax(values: Any) -> list[Node]:
     return [value - _maths.log(_sum(map(_maths.exp, shifted))) for value in shifted]
 
 
+def _log_cumsum_exp(values: Any) -> list[Node]:
+    # Torch's backward formula scans the logarithms of cotangents. Those that are known to be zero
+    # were never computed, and stand for log 0.
+    scans_cotangents = any(value.is_cotangent for value in values)
+    totals, total = [], None
+    for value in values:
+        if value.is_cotangent or not scans_cotangents:
+            total = value if total is None else FUNCTIONS["logaddexp"](total, value)
+        totals.append(value if total is None else total)
+    return totals
+
+
 def _best(values: Any, greatest: bool) -> tuple[Node, Node]:
     """The extreme value and its first place. A NaN beats everything, as in torch."""
     best, place = values[0], values[0].graph.literal(0, I64)
@@ -50,12 +63,32 @@ def _best(values: Any, greatest: bool) -> tuple[Node, Node]:
     return best, place
 
 
+def _running_best(call: Call) -> list[np.ndarray]:
+    """`cummax` and `cummin`, which give the last place among equals."""
+
+    def scan(values: Any) -> list[list[Node]]:
+        bests, places = [values[0]], [call.graph.literal(0, I64)]
+        for i, value in enumerate(values[1:], 1):
+            better = value >= bests[-1] if call.name == "cummax" else value <= bests[-1]
+            better = better | _maths.isnan(value)
+            bests.append(where(better, value, bests[-1]))
+            places.append(where(better, i, places[-1]))
+        return [bests, places]
+
+    return values_and_places(call, scan)
+
+
 def _norm(call: Call, values: Any) -> Node:
     order, sizes = call.get("ord"), [abs(value) for value in values]
     if order == math.inf:
         return _peak(sizes)
+    if order == -math.inf:
+        return functools.reduce(_maths.minimum, sizes)
+    if order == 0:
+        return _sum(size.ne(0).to(size.type) for size in sizes)
     if order not in (1, 2):
-        raise Unsupported(f"it takes a norm of order {order}")
+        powers = _sum(_maths.power(size, size.like(order)) for size in sizes)
+        return _maths.power(powers, powers.like(1 / order))
     return _sum(sizes) if order == 1 else _maths.sqrt(_sum(size * size for size in sizes))
 
 
@@ -65,7 +98,7 @@ def _variance(call: Call, values: Any) -> Node:
     return _sum((value - mean) * (value - mean) for value in values) / max(count, 0)
 
 
-def _rows(call: Call) -> tuple[np.ndarray, list[int]]:
+def rows_along_dim(call: Call) -> tuple[np.ndarray, list[int]]:
     """The argument's codes with the call's `dim` as one last axis, and the axes that it names."""
     codes, dims = np.atleast_1d(call.elements.codes(call.args[0])), call.get("dim")
     dims = [dims] if isinstance(dims, int) else list(dims or range(codes.ndim))
@@ -74,16 +107,28 @@ def _rows(call: Call) -> tuple[np.ndarray, list[int]]:
     return codes.reshape(*kept, math.prod(codes.shape[len(kept) :])), dims
 
 
+def values_and_places(call: Call, function: Callable[[Any], Any]) -> list[np.ndarray]:
+    """A call's results, where `function` maps the scalars `[n]` along its `dim` to `[2, k]`."""
+    (codes, dims), dtype = rows_along_dim(call), call.args[0].dtype
+    # As nodes, truth values would compare as -1 and 0.
+    operand = Operand(codes, torch.int64 if dtype == torch.bool else dtype, 1)
+    found = call.elements.map(function, operand)
+    return [
+        np.moveaxis(found[..., i, :], -1, dims[0]).reshape(result.shape)
+        for i, result in enumerate(call.results)
+    ]
+
+
 def _summed(call: Call) -> np.ndarray:
     result = call.results[0]
-    return summed(call.elements, _rows(call)[0], result.dtype).reshape(result.shape)
+    return summed(call.elements, rows_along_dim(call)[0], result.dtype).reshape(result.shape)
 
 
 def _along(function: Callable[[Call, Any], Any], keeps_axis: bool = False) -> Rule:
     """The rule that applies `function` to the scalars along a call's `dim`."""
 
     def rule(call: Call) -> Any:
-        source, result, (codes, dims) = call.args[0], call.results[0], _rows(call)
+        source, result, (codes, dims) = call.args[0], call.results[0], rows_along_dim(call)
         if codes.shape[-1] > MOST_NODES:
             raise Unsupported(TOO_LARGE)
         dtype = source.dtype if call.name.startswith("arg") else result.dtype
@@ -117,6 +162,9 @@ RULES: dict[str, Rule] = {
     "std": _along(lambda call, values: _maths.sqrt(_variance(call, values))),
     "cumsum": _along(lambda _, values: np.add.accumulate(values), keeps_axis=True),
     "cumprod": _along(lambda _, values: np.multiply.accumulate(values), keeps_axis=True),
+    "logcumsumexp": _along(lambda _, values: _log_cumsum_exp(values), keeps_axis=True),
+    "cummax": _running_best,
+    "cummin": _running_best,
     "_softmax": _along(lambda _, values: _softmax(values), keeps_axis=True),
     "_log_softmax": _along(lambda _, values: _log_softmax(values), keeps_axis=True),
 }

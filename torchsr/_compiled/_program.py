@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsr._compiled._unsupported import Unsupported
+from torchsr._compiled._unsupported import Ambiguous, Unsupported
 from torchsr._compiled.lower._elements import TOO_LARGE
 from torchsr._compiled.lower._lowering import Failed, Lowered, lower
 from torchsr._compiled.record._clock import OfTime
@@ -106,6 +106,10 @@ def _trace(task: Task, moment: Moment, way: Way, short_loops: list[Any]) -> Prog
         if way.singular:
             raise
         return _trace(task, moment, way._replace(singular=True), short_loops)
+    except Ambiguous:
+        if way.dummies == _DUMMIES[-1]:
+            raise
+        return _trace(task, moment, _with_more_dummies(way), short_loops)
     record, recorder, dial, layout, angles, has_written, carries = recording
     if dial.converted and way.care == Care.QUICK:
         return None
@@ -116,8 +120,7 @@ def _trace(task: Task, moment: Moment, way: Way, short_loops: list[Any]) -> Prog
         lowered = lower(record)
     except Failed as failure:
         if failure.may_be_misread and way.dummies != _DUMMIES[-1]:
-            more = _DUMMIES[_DUMMIES.index(way.dummies) + 1]
-            return _trace(task, moment, way._replace(dummies=more), short_loops)
+            return _trace(task, moment, _with_more_dummies(way), short_loops)
         places = record_step(task, moment, way._replace(locate=True)).recorder.places
         failure.place = places[failure.entry][1] if failure.entry >= 0 else None
         raise
@@ -134,6 +137,10 @@ def _trace(task: Task, moment: Moment, way: Way, short_loops: list[Any]) -> Prog
     return program
 
 
+def _with_more_dummies(way: Way) -> Way:
+    return way._replace(dummies=_DUMMIES[_DUMMIES.index(way.dummies) + 1])
+
+
 def _vet(task: Task, moment: Moment, way: Way, first: Recording) -> None:
     """Check that the constants are constants: the same again, and for other dummies."""
     numbers, constants = first.recorder.numbers, first.recorder.constants
@@ -144,7 +151,10 @@ def _vet(task: Task, moment: Moment, way: Way, first: Recording) -> None:
             "a method gives another result when it is called again, as with a counter or with "
             "random numbers that are not torch's"
         )
-    other = record_step(task, moment, way._replace(dummies=way.dummies + 2)).recorder
+    try:
+        other = record_step(task, moment, way._replace(dummies=way.dummies + 2)).recorder
+    except Ambiguous:
+        other = record_step(task, moment, way._replace(dummies=way.dummies + 4)).recorder
     if [entry.name for entry in other.entries] == [entry.name for entry in first.record.entries]:
         pairs = zip(constants, other.constants, strict=False)
         if repr(other.numbers) != repr(numbers) or any(

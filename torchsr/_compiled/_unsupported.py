@@ -26,6 +26,10 @@ class Unsupported(BaseException):
         return self.reason + (f", at {self.place}" if self.place else "")
 
 
+class Ambiguous(Unsupported):
+    """The number of dummies is the size of another axis too, and that changes what torch does."""
+
+
 class NeedsGradients(BaseException):
     """The step reads a tensor that requires a gradient."""
 

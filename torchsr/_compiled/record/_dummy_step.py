@@ -120,6 +120,7 @@ def record_step(
     t, case, layout, previous_size, carries = moment
     dtype, batch = task.laws.dtype, task.y.shape[:-2]
     recorder = recorder or Recorder(torch.is_grad_enabled() and not wanted, locate)
+    recorder.dummies = dummies
     dial, row, parents = Dial(t, recorder), 0, {}
     for name, size, kind in zip(*layout, strict=True):
         origin = Frame.PARTICLES, row, sum(layout.sizes)

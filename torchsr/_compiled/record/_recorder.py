@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchsr._compiled._unsupported import (
+    Ambiguous,
     NeedsGradients,
     Unsupported,
     running_method,
@@ -103,6 +104,7 @@ class Recorder(ThreadMode):
         tensors: the one behind each of `constants`.
         alarms: functions for a backward pass to call.
         is_forward: false once that pass is being recorded.
+        dummies: how many particles the step is run on.
     """
 
     def __init__(self, watch_gradients: bool, locate: bool) -> None:
@@ -114,6 +116,7 @@ class Recorder(ThreadMode):
         self.tensors: list[Tensor] = []
         self.alarms: list[Any] = []
         self.is_forward = True
+        self.dummies = 0
         self._traced: dict[int, int] = {}
         self._alive: list[Tensor] = []
         self._temporary: set[int] = set()
@@ -257,10 +260,18 @@ class Recorder(ThreadMode):
         failure = Unsupported(f"it uses the operation `{name}`", users_line())
         if (rewrite := _rewrites.rewrite(op)) is None:
             raise failure
+        if _rewrites.depends_on_the_count(op, args, self.dummies):
+            raise Ambiguous(f"`{name}` takes another axis for the particles'", users_line())
+        # The backward pass stops at these, though the simpler operations may read only their views.
+        for tensor in _tensors(args):
+            if self.is_forward and tensor.requires_grad:
+                self.ref(tensor)
         try:
             with self:
                 return rewrite(*args, **kwargs)
         except (Unsupported, Exception):
+            if _rewrites.is_ours(op):
+                raise
             raise failure from None
 
     def note(self, *entry: Any) -> None:

@@ -216,6 +216,10 @@ TRANSITIONS = {
         x + nn.functional.embedding((x[..., 0] > 0).long(), p.view(3, 2))
     ),
     "layer norm": lambda x, p, step: nn.functional.layer_norm(x, [2], p[:2], p[2:4], eps=1.0),
+    "solve": lambda x, p, step: torch.linalg.solve(
+        p[:4].view(2, 2).tanh() + (2 + x * x).diag_embed(), x[..., None]
+    )[..., 0],
+    "distances": lambda x, p, step: torch.cdist(x[..., None, :], p[:4].view(2, 2))[..., 0, :],
     "gamma function": lambda x, p, step: (x * p[0]).lgamma() / 3,
     "Laplace": lambda x, p, step: step.sample(Laplace(x, p[0].exp())),
     "log-normal": lambda x, p, step: step.sample(LogNormal(x.tanh(), p[:2].exp() / 9)),

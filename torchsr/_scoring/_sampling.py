@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.distributions import Distribution, MixtureSameFamily
 
 from torchsr._core import _checks, _derivatives, _seeds, _torch_internals
-from torchsr._scoring import _counts, _kinds
+from torchsr._scoring import _counts, _kinds, _von_mises
 from torchsr._survivors import _noise_log
 
 # Their `rsample` has a hand-written gradient, which a second derivative would take for a constant.
@@ -100,7 +100,7 @@ def _is_weighed(law: Distribution) -> bool:
 def _sampler(law: Any) -> Callable[..., Tensor]:
     if law.has_rsample:
         return law.rsample
-    law = _counts.exactly_drawn(law)
+    law = _von_mises.drawn_at_once(_counts.exactly_drawn(law))
     if not (_torch_internals.forward_mode() and _is_weighed(law)):
         return law.sample
     # `sample` stops gradients with `no_grad`, which tangents pass through.

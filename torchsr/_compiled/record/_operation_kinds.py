@@ -7,6 +7,7 @@ import torch
 
 from torchsr._compiled.rules import _checks, _elementwise, _indexing, _table
 from torchsr._core import _torch_internals
+from torchsr._scoring import _von_mises
 
 
 class Kind(enum.Enum):
@@ -40,7 +41,9 @@ def about(op: Any) -> _About:
         return _abouts[id(op)]
     name, writes = op.overloadpacket.__name__, op._schema.is_mutable
     name = name[:-1] if name.endswith("_") and not name.endswith("__") else name
-    if op.namespace != "aten" or any(argument.is_out for argument in op._schema.arguments):
+    if op is _von_mises.DRAW:
+        kind = Kind.RANDOM
+    elif op.namespace != "aten" or any(argument.is_out for argument in op._schema.arguments):
         kind = Kind.UNKNOWN
     elif _torch_internals.is_composite(op):
         kind = Kind.COMPOSITE

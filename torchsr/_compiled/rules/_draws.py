@@ -12,6 +12,7 @@ from torchsr._compiled._unsupported import Unsupported
 from torchsr._compiled.code import _counts, _maths, _samplers
 from torchsr._compiled.code._graph import BOOL, F64, Node, where
 from torchsr._compiled.code._noise import Noise
+from torchsr._compiled.code._von_mises import von_mises
 from torchsr._compiled.lower._call import Call
 from torchsr._compiled.lower._elements import Operand, cast, type_of
 from torchsr._compiled.record._format import Ref
@@ -148,6 +149,7 @@ RULES = {
     "binomial": _elementwise(
         lambda noise, _, *both: _counts.binomial(noise, *both), "count", "prob"
     ),
+    "von_mises": _elementwise(lambda noise, _, kappa: von_mises(noise, kappa), "self"),
     "_sample_dirichlet": _dirichlet,
     "multinomial": _multinomial,
 }

@@ -10,9 +10,9 @@ from collections.abc import Callable
 from typing import Any
 
 from torchsr._compiled._unsupported import Unsupported
-from torchsr._compiled.code import _maths, _samplers
-from torchsr._compiled.code._graph import BOOL, REALS, Node, where
-from torchsr._compiled.code._maths import exp, isnan, libm, log, log1p, maximum, minimum
+from torchsr._compiled.code import _beta_slope, _maths, _samplers, _special
+from torchsr._compiled.code._graph import BOOL, REALS, Node, rarely, where
+from torchsr._compiled.code._maths import exp, isnan, log, log1p, maximum, minimum
 
 SMALL_POWERS = (-2, -1, -0.5, 0, 0.5, 1, 2, 3, 4)
 
@@ -35,7 +35,11 @@ def _safe_divisor(y: Node) -> Node:
 
 
 def _fmod(x: Node, y: Node) -> Node:
-    return x.apply("rem", y if x.type in REALS else _safe_divisor(y))
+    if x.type not in REALS:
+        return x.apply("rem", _safe_divisor(y))
+    # Torch checks every count by `% 1`, which need not go lane by lane.
+    fraction = _maths.copysign(x - x.apply("trunc"), x)
+    return rarely(y.ne(1), lambda other: other.apply("rem", y), x, fraction)
 
 
 def _remainder(x: Node, y: Node) -> Node:
@@ -97,17 +101,8 @@ def _logit(x: Node, eps: Node | None = None) -> Node:
 
 def _gelu(x: Node, approximate: str = "none") -> Node:
     if approximate == "none":
-        return 0.5 * x * (1 + libm("erf", x * math.sqrt(0.5)))
+        return 0.5 * x * (1 + _special.erf(x * math.sqrt(0.5)))
     return 0.5 * x * (1 + _maths.tanh(math.sqrt(2 / math.pi) * (x + 0.044715 * x * x * x)))
-
-
-def _log_ndtr(x: Node) -> Node:
-    z = x.to("double")
-    tail = libm("erfc", abs(z) * math.sqrt(0.5)) * 0.5
-    # Where the tail underflows, its asymptotic series takes over.
-    series = _maths.polynomial(1 / (z * z), [1, -1, 3, -15, 105, -945, 10395])
-    far = log(series / (-z * math.sqrt(math.tau))) - 0.5 * z * z
-    return where(z > 0, log1p(-tail), where(z < -35, far, log(tail))).to(x.type)
 
 
 def _cross_entropy(
@@ -188,9 +183,11 @@ FUNCTIONS: dict[str, Callable[..., Node]] = {
     "special_xlog1py": _times_log(log1p),
     "logaddexp": _logaddexp,
     "logit": _logit,
-    "erf": lambda x: libm("erf", x),
-    "erfc": lambda x: libm("erfc", x),
-    "special_log_ndtr": _log_ndtr,
+    **{name: getattr(_special, name) for name in ("erf", "erfc", "erfinv", "i0")},
+    **{
+        f"special_{name}": getattr(_special, name)
+        for name in ("erfcx", "log_ndtr", "ndtri", "i0e", "i1", "i1e")
+    },
     "clamp": _clamp,
     "clamp_min": maximum,
     "clamp_max": minimum,
@@ -207,6 +204,7 @@ FUNCTIONS: dict[str, Callable[..., Node]] = {
     "log_sigmoid_forward": _log_sigmoid,
     "binary_cross_entropy_with_logits": _cross_entropy,
     "_standard_gamma_grad": _samplers.gamma_slope,
+    "_dirichlet_grad": _beta_slope.dirichlet_slope,
     # Torch's own formula would read a buffer that the forward rule does not fill.
     "log_sigmoid_backward": lambda gradient, x, _: gradient * _maths.sigmoid(-x),
     "tanh_backward": lambda gradient, y: gradient * (1 - y * y),

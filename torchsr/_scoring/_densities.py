@@ -23,7 +23,9 @@ from torch.distributions import (
 
 from torchsr._core import _derivatives, _seeds, _torch_internals
 from torchsr._core._weights import normalize, with_axes
-from torchsr._scoring import _counts, _gaussian, _kinds, _sampling, _supports
+from torchsr._scoring import _counts, _gaussian, _kinds, _sampling, _supports, _von_mises
+from torchsr._scoring._euler_multinomial import EulerMultinomial
+from torchsr._scoring._own_law import OwnLaw
 from torchsr._scoring._supports import all_last, says_nothing
 
 _JOINTLY_GAUSSIAN = (
@@ -54,7 +56,8 @@ def draw_with_density(law: Distribution, shape: tuple[int, ...]) -> tuple[Tensor
     # The draws are scored before they are arranged, since a flow knows them by their identity.
     values, arrange = _sampling.draw(law, shape)
     with _seeds.redirected():
-        density = arrange(log_prob(law, values) if is_discrete(law) else law.log_prob(values))
+        has_better = is_discrete(law) or _kinds.inherited(law) == "VonMises"
+        density = arrange(log_prob(law, values) if has_better else law.log_prob(values))
     return arrange(values), density if law.event_shape else _gaussian.sum_features(density)
 
 
@@ -74,6 +77,13 @@ def log_density(law: Distribution, value: Tensor, missing: Tensor | None = None)
     return density if law.event_shape else _gaussian.sum_features(density)
 
 
+def log_density_for_score(law: Distribution, draws: Tensor) -> Tensor:
+    """As `log_density` of the law's own `draws`, but terms with no derivative may be left out."""
+    if isinstance(law, EulerMultinomial) and _kinds.inherited(law):
+        return law._log_prob_up_to_constant(draws)
+    return log_density(law, draws)
+
+
 def has_marginals(law: Any) -> bool:
     """Whether `log_prob` can leave out single coordinates of an event."""
     kind = _kinds.inherited(law)
@@ -83,7 +93,7 @@ def has_marginals(law: Any) -> bool:
         return has_marginals(law.component_distribution)
     if kind == "MaskedMixture":
         return has_marginals(law.component0) and has_marginals(law.component1)
-    return not law.event_shape or kind in _JOINTLY_GAUSSIAN
+    return not law.event_shape or kind in (*_JOINTLY_GAUSSIAN, "EulerMultinomial")
 
 
 def log_prob(law: Any, value: Tensor, missing: Tensor | None = None) -> Tensor:
@@ -107,6 +117,8 @@ def log_prob(law: Any, value: Tensor, missing: Tensor | None = None) -> Tensor:
         return normalize(parts.movedim(-1, 0)).log_total
     if kind.startswith("ZeroInflated"):
         return _counts.zero_inflated(law, value, log_prob(law.base_dist, value, missing), missing)
+    if kind and isinstance(law, OwnLaw):
+        return law._log_prob(value, missing)
     if _counts.has_formula(kind):
         return _counts.log_prob(law, kind, value, missing)
     if missing is None and _gaussian.is_gaussian(law):
@@ -152,6 +164,8 @@ def _guarded(law: Any, value: Tensor, skipped: Tensor | None) -> Tensor:
 
 
 def _own_density(law: Any, value: Tensor) -> Tensor:
+    if _kinds.inherited(law) == "VonMises":
+        return _von_mises.log_prob(law, value)
     if type(law).log_prob is not TransformedDistribution.log_prob or not _kinds.inherited(law):
         return _counts.log_prob_inside(law, value)
     # A shifted positive law reports the whole line as its support, so each stage is checked.

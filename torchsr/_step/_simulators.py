@@ -28,7 +28,8 @@ def draw(
     if not law.has_rsample and _derivatives.possible():
         # The draws carry no gradient, so the weights must.
         try:
-            terms.append(score_term(_densities.log_density(law, values)).to(inspector.dtype))
+            log_density = _densities.log_density_for_score(law, values)
+            terms.append(score_term(log_density).to(inspector.dtype))
         except NotImplementedError:
             behind = [value for value in vars(law).values() if isinstance(value, Tensor)]
             terms += missed_gradient(f"`{method}` gave a law with no `log_prob`", behind)

@@ -13,7 +13,7 @@ from torchsr._core import _states
 from torchsr._core._data import Gaps
 from torchsr._core._states import UNNAMED, State
 from torchsr._core._weights import score_term
-from torchsr._scoring import _densities, _gaussian, _kinds
+from torchsr._scoring import _cut_normals, _densities, _gaussian, _kinds
 from torchsr._step import _faults, _shapes, _simulators
 from torchsr._step._context import Proposal, Step
 from torchsr._step._inspection import Inspector, Scrutiny
@@ -131,6 +131,7 @@ class Propagation:
             return inspector.draws("proposal", x), [inspector.density("proposal", log_ratio)]
         if _is_a_point(prior) and not (_is_a_point(proposal) or _densities.is_discrete(proposal)):
             raise _no_density(method, UNNAMED, self.step.t)
+        proposal = _cut_normals.as_proposal(proposal, prior)
         prior, proposal = inspector.law(method, prior), inspector.law("proposal", proposal)
         x, log_q = _densities.draw_with_density(proposal, shape)
         x, log_q = inspector.draws("proposal", x), inspector.density("proposal", log_q)

@@ -53,6 +53,8 @@ class AtMost(constraints.Constraint):
 
 
 class AsInThePrior(constraints.Constraint):
+    """For a proposal's bound."""
+
     is_discrete = True
 
     def __init__(self, bound: Tensor) -> None:

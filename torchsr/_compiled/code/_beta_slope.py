@@ -5,7 +5,8 @@ function. Its continued fraction (DLMF 8.17.22) is summed by Steed's method, and
 followed by its derivative.
 """
 
-from torchsr._compiled.code._graph import F64, Node, repeat, where
+from torchsr._compiled.code._control import repeat
+from torchsr._compiled.code._graph import F64, Node, where
 from torchsr._compiled.code._maths import FORMATS, digamma, log, log1p, maximum
 
 # Above this in both concentrations, the draw's logit is as good as normal.

@@ -11,7 +11,8 @@ from typing import Any
 
 from torchsr._compiled._unsupported import Unsupported
 from torchsr._compiled.code import _beta_slope, _maths, _samplers, _special
-from torchsr._compiled.code._graph import BOOL, REALS, Node, rarely, where
+from torchsr._compiled.code._control import rarely
+from torchsr._compiled.code._graph import BOOL, REALS, Node, where
 from torchsr._compiled.code._maths import exp, isnan, log, log1p, maximum, minimum
 
 SMALL_POWERS = (-2, -1, -0.5, 0, 0.5, 1, 2, 3, 4)

@@ -16,7 +16,8 @@ import numpy as np
 
 from torchsr._compiled._unsupported import Unsupported
 from torchsr._compiled.code import _maths
-from torchsr._compiled.code._graph import F64, I64, Node, repeat, where
+from torchsr._compiled.code._control import repeat
+from torchsr._compiled.code._graph import F64, I64, Node, where
 from torchsr._compiled.lower._call import Call, Rule
 from torchsr._compiled.lower._elements import MOST_NODES, TOO_LARGE, Operand
 from torchsr._compiled.rules._matrices import dot

@@ -119,7 +119,16 @@ def counting():
 BUFFER, WIDE = torch.zeros(1), nn.Sequential(nn.Linear(1, 300), nn.Linear(300, 300))
 OBSTACLES = {
     r"operation `mode`, at .*test_running\.py:\d+": lambda x, step: x.mode(-1, True).values,
-    r"reads a tensor's values in Python, at .*test_running": lambda x, step: x + bool(x.max() > 0),
+    r"in Python, to branch, at .*test_running.*torch.where": lambda x, step: x + bool(x.max() > 0),
+    r"new tensor from a list, at .*test_running.*torch.stack": lambda x, step: (
+        x * torch.tensor([[1, step.inputs[0]], [0, 1]]).sum()
+    ),
+    "needs `i` as a Python number.*index a tensor": lambda x, step: step.repeat(
+        lambda x, i: x + [1, -1][i % 2], x, 300
+    ),
+    "step.repeat changes something outside it": lambda x, step: step.repeat(
+        lambda z, i: z + x.mul_(0.5), x, 300
+    ),
     "reads a tensor's values": lambda x, step: torch.from_numpy(np.sin(x.detach().numpy())),
     r"mixes particles.*test_running\.py": lambda x, step: x - x.mean(0),
     "mixes particles or series": lambda x, step: x + x.flip(1),

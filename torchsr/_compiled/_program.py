@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsr._compiled._unsupported import Ambiguous, Unsupported
+from torchsr._compiled._unsupported import IN_THE_GRADIENT, Ambiguous, Unsupported
 from torchsr._compiled.lower._elements import TOO_LARGE
 from torchsr._compiled.lower._lowering import Failed, Lowered, lower
 from torchsr._compiled.record._clock import OfTime
@@ -110,6 +110,10 @@ def _trace(task: Task, moment: Moment, way: Way, short_loops: list[Any]) -> Prog
         if way.dummies == _DUMMIES[-1]:
             raise
         return _trace(task, moment, _with_more_dummies(way), short_loops)
+    except Unsupported as refusal:
+        if refusal.reason.startswith(IN_THE_GRADIENT) and not way.locate:
+            record_step(task, moment, way._replace(locate=True))  # It raises again, with the line.
+        raise
     record, recorder, dial, layout, angles, has_written, carries = recording
     if dial.converted and way.care == Care.QUICK:
         return None

@@ -73,7 +73,7 @@ def score_term(log_probability: Tensor) -> Tensor:
     Added to the log-weight of a random choice made with probability p, it accounts for that
     choice in the gradient (Ścibior and Wood, 2021).
     """
-    finite = log_probability.nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)
+    finite = log_probability.nan_to_num()
     return finite - finite.detach()
 
 

@@ -22,14 +22,15 @@ class Adjoint:
         decoded = [elements.decode(self._cotangents(ref)) for _, ref in backward.boundary]
         numbers = np.unique(np.concatenate([[-1], *(found.ravel() for found, _ in decoded)]))[1:]
         self._sums += [elements.graph.nodes[number].to(real) for number in numbers]
-        self.width, series = len(numbers), elements.num_series
-        self._places = []
+        self.width, self._batch = len(numbers), elements.lanes.batch
+        # `gradients` lays out the sums with a place 0 on each batch axis, for the total along it.
+        shape, self._places = (*(size + 1 for size in self._batch), max(self.width, 1)), []
         for (found, lanes), (_, ref) in zip(decoded, backward.boundary, strict=True):
+            particle, *series = elements.lanes.places(lanes)
+            columns = np.searchsorted(numbers, found)
+            places = np.ravel_multi_index((*series, columns), shape)
             # A constant with an axis for the dummies is alike along it, so the first takes all.
-            rows = np.where(lanes == 0, series, (lanes - 1) % series)
-            places = rows * self.width + np.searchsorted(numbers, found)
-            places = np.where((found < 0) | (lanes > 2 * series), -1, places)
-            self._places.append((places, ref.dtype))
+            self._places.append((np.where((found < 0) | (particle > 1), -1, places), ref.dtype))
 
     @functools.cached_property
     def kernel(self) -> MachineCode:
@@ -37,7 +38,10 @@ class Adjoint:
 
     def gradients(self, sums: np.ndarray) -> list[Tensor]:
         """Of the boundary's tensors, from each series' `sums` `[B, width]`."""
-        table = np.concatenate([sums.ravel(), sums.sum(0), [0.0]])
+        table = sums.reshape(*self._batch, self.width)
+        for axis in range(len(self._batch)):
+            table = np.concatenate([table.sum(axis, keepdims=True), table], axis)
+        table = np.append(table, 0.0)
         return [torch.from_numpy(np.asarray(table[at])).to(dtype) for at, dtype in self._places]
 
     def _cotangents(self, ref: Ref) -> np.ndarray:

@@ -4,7 +4,7 @@
 """
 
 import collections
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Container, Iterable
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 from torchsr._compiled._unsupported import Unsupported
+from torchsr._compiled.record._recorder import Recorder
 from torchsr._core import _torch_internals
 
 # A node of torch's graph, and which of its operation's results is meant.
@@ -53,7 +54,7 @@ def _edges(node: Any, stops: Container[Edge]) -> Iterable[Edge]:
 
 
 def pull_back(
-    seeds: list[tuple[Edge, Tensor]], stops: Container[Edge], is_traced: Callable[[Tensor], bool]
+    seeds: list[tuple[Edge, Tensor]], stops: Container[Edge], recorder: Recorder
 ) -> dict[Edge, Tensor]:
     """The gradients that arrive at `stops`, and at any leaves that lie before them."""
     seeds = [(edge, seed) for edge, seed in seeds if edge[0] is not None]
@@ -64,13 +65,14 @@ def pull_back(
         edge, gradient = pending.pop()
         node, place = edge
         # One that does not depend on the seeds is zero, as that of `floor` is.
-        if gradient is not None and gradient.numel() and is_traced(gradient):
+        if gradient is not None and gradient.numel() and recorder.is_traced(gradient):
             form = _torch_internals.result_forms(node)[place]
             gradient = gradient.sum_to_size(form.shape).to(form.dtype)
             gradients[edge] = gradients[edge] + gradient if edge in gradients else gradient
         if edge not in ends:
             waiting[node] -= 1
             if not waiting[node]:
+                recorder.begin_node(node)
                 edges = [(node, place) for place in range(len(_torch_internals.result_forms(node)))]
                 pending += _run(
                     node, [None if e in ends else gradients.get(e) for e in edges], stops

@@ -87,7 +87,7 @@ class _Loop:
         shapes = [(form.shape, form.dtype) for form in forms]
         seeds = recorder.results_of(LOOP_BACKWARD, (self._entry, self._refs(given)), shapes)
         outside = _Outside(stops, self._first_node)
-        found = pull_back(list(zip(self._updated, seeds, strict=True)), outside, recorder.is_traced)
+        found = pull_back(list(zip(self._updated, seeds, strict=True)), outside, recorder)
         reached = [edge for edge in exits if edge in found]
         terms = [found[edge] for edge in reached]
         arguments = self._refs([found.get(edge) for edge in self._carried]), self._refs(terms)

@@ -38,9 +38,9 @@ def record_backward(
     recorder.is_forward = False
     try:
         with torch.no_grad(), recorder:
-            found = pull_back(seeds, numbers, recorder.is_traced)
+            found = pull_back(seeds, numbers, recorder)
     except Unsupported as cause:
-        raise Unsupported(IN_THE_GRADIENT + cause.reason) from None
+        raise Unsupported(IN_THE_GRADIENT + cause.reason, recorder.backward_place[1]) from None
     by_source = [
         (size, recorder.ref(found[edge]) if edge in found else None)
         for (size, _), edge in zip(sources, edges, strict=True)

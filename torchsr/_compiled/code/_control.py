@@ -38,10 +38,7 @@ def only_if(
 
 
 def in_batches(loop: Loop, size: int, compute: Callable[[], Node]) -> Node:
-    """A new value of `compute` at each pass of the open `loop`, made `size` passes' worth at a time.
-
-    `size` is a power of 2.
-    """
+    """A new value of `compute` at each pass of the open `loop`, made `size` at a time: 2, 4, ..."""
     place = loop.counter & size - 1
     branch = Loop(place.eq(0), captures=True)
     values = [compute() for _ in range(size)]

@@ -61,7 +61,8 @@ class Node:
         return self.apply("add", other)
 
     def __sub__(self, other: "Node | Number") -> "Node":
-        return self.apply("sub", other)
+        # A score term is such a zero, so that only a backward pass needs its density.
+        return self.like(0) if other is self and self.op == "finite" else self.apply("sub", other)
 
     def __mul__(self, other: "Node | Number") -> "Node":
         return self.apply("mul", other)

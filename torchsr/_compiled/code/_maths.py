@@ -8,7 +8,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -85,11 +85,15 @@ def polynomial(x: Node, coefficients: Sequence[float]) -> Node:
     return total
 
 
+def _in_powers(chebyshev: Any) -> list[float]:
+    return chebyshev.convert(kind=np.polynomial.Polynomial).coef.tolist()
+
+
 @functools.cache
 def _economised(series: tuple[float, ...], low: float, high: float, count: int) -> list[float]:
     """So many coefficients, that follow a longer power `series` most closely on an interval."""
     polynomials = np.polynomial.Polynomial(series).convert([low, high], np.polynomial.Chebyshev)
-    return polynomials.truncate(count).convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return _in_powers(polynomials.truncate(count))
 
 
 def _series(
@@ -236,10 +240,8 @@ def tan(x: Node) -> Node:
 
 
 # For atan(t) / t in powers of t², from 0 to 1, where Taylor's series would be too slow.
-_ARCTANGENT = (
+_ARCTANGENT = _in_powers(
     np.polynomial.Chebyshev.interpolate(lambda u: np.arctan(u**0.5) / u**0.5, 8, [0, 1])
-    .convert(kind=np.polynomial.Polynomial)
-    .coef.tolist()
 )
 
 

@@ -63,7 +63,7 @@ def fixed_point(weight: float) -> int:
 @inline
 def floating_point(total: int) -> float:
     """The weight that a sum of those stands for."""
-    return np.int64(total + _BITS_OF_TWO).view(np.float64) - 2  # type: ignore[return-value]
+    return np.int64(total + _BITS_OF_TWO).view(np.float64) - 2
 
 
 @jit

@@ -4,7 +4,7 @@ Every traced storage gets an integer *code* for each element. Views and copies m
 codes as they move the values, so they need no rules. A code is either
 
 - 0 for zero, which is what operations pad with;
-- a node and its *lane*: whose value it is. That is nobody's, a series', or a candidate's; or
+- a node and its *lane*: whose value it is. `_lanes` has the kinds; or
 - negative, for an element of a constant: which constant, and where in it.
 
 All lanes must end up with the same nodes, and no operation may combine two lanes. That is what
@@ -12,10 +12,9 @@ lets the code for one candidate stand for the whole step.
 """
 
 import contextlib
-import enum
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,16 +23,17 @@ import torch
 from torchsr._compiled._unsupported import Unsupported
 from torchsr._compiled.code._graph import BOOL, F32, F64, I32, I64, REALS, Node, where
 from torchsr._compiled.code._kernel import Candidate, Frame
+from torchsr._compiled.lower._lanes import LANE_BITS, Guess, Lanes, Mixed
 from torchsr._compiled.record._format import Number, Ref
 
 # The wait for LLVM grows faster than the code does, while the gain over BLAS shrinks.
 MOST_NODES = 20_000
-TOO_LARGE = f"a candidate takes over {MOST_NODES:,} operations, as in a wide network"
+TOO_LARGE = f"a candidate takes over {MOST_NODES:,} operations, as in a wide network or a long loop"
 
 _TYPES = {torch.bool: BOOL, torch.float32: F32, torch.float64: F64}
 _STORED = {torch.bool: "i8", torch.uint8: "i8", torch.int8: "i8", torch.int16: "i16"}
 _STORED |= {torch.int32: I32, torch.int64: I64, torch.float32: F32, torch.float64: F64}
-_LANE_BITS, _OFFSET_BITS = 32, 40
+_OFFSET_BITS = 40
 
 
 class Operand(NamedTuple):
@@ -54,19 +54,6 @@ class Check(NamedTuple):
     problem: str
     advice: str
     exception: type[Exception] | None = None
-
-
-class Guess(enum.IntEnum):
-    """Whose lanes are told from a tensor's shape. Each is tried where the one before has failed."""
-
-    NOBODY = 0
-    CANDIDATES = 1
-    SERIES = 2
-
-
-class Mixed(Unsupported):
-    def __init__(self) -> None:
-        super().__init__("it mixes particles or series, or treats some apart from the others")
 
 
 def type_of(dtype: torch.dtype) -> str:
@@ -103,7 +90,7 @@ class Elements:
     def __init__(
         self, particles: int, batch: tuple[int, ...], num_constants: int, guess: Guess
     ) -> None:
-        self.particles, self.batch, self.num_series = particles, batch, math.prod(batch)
+        self.lanes = Lanes(particles, batch)
         self._num_constants, self._guess = num_constants, guess
         self.candidate = Candidate()
         self.graph = self.candidate.graph
@@ -147,11 +134,11 @@ class Elements:
         """The codes of a node or an array of nodes, in the given lanes."""
         nodes = np.asarray(nodes, dtype=object)
         numbers = [node.number + 1 for node in nodes.flat]
-        return np.array(numbers, np.int64).reshape(nodes.shape) << _LANE_BITS | lanes
+        return np.array(numbers, np.int64).reshape(nodes.shape) << LANE_BITS | lanes
 
     def decode(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The nodes' numbers, with -1 for zero, and their lanes."""
-        return (codes >> _LANE_BITS) - 1, codes & (1 << _LANE_BITS) - 1
+        return (codes >> LANE_BITS) - 1, codes & (1 << LANE_BITS) - 1
 
     def only_cotangents(self, codes: np.ndarray) -> np.ndarray:
         """`codes`, with zero in place of all others."""
@@ -160,7 +147,7 @@ class Elements:
         new = self.graph.nodes[len(self._is_cotangent) - 1 :]
         self._is_cotangent.extend(node.is_cotangent for node in new)
         flags = np.frombuffer(bytes(self._is_cotangent), bool)
-        return np.where(flags[np.maximum(codes, 0) >> _LANE_BITS], codes, 0)
+        return np.where(flags[np.maximum(codes, 0) >> LANE_BITS], codes, 0)
 
     def cotangents(self, ref: Ref) -> list[Node | None]:
         """Along the last axis of `ref`, the same in every lane. None stands for zero."""
@@ -177,36 +164,11 @@ class Elements:
             nodes.append(node)
             return node
 
-        self.map(note, operand, lanes=self.candidate_lanes()[..., None])
+        self.map(note, operand, lanes=self.lanes.candidates[..., None])
         return nodes
 
-    def series_lanes(self) -> np.ndarray:
-        return np.arange(1, self.num_series + 1).reshape(self.batch)
-
-    def candidate_lanes(self) -> np.ndarray:
-        """`[particles, *batch]`."""
-        first = self.num_series + 1
-        return first + np.arange(self.particles * self.num_series).reshape(-1, *self.batch)
-
     def follows_candidates(self, codes: np.ndarray) -> bool:
-        return bool(((codes > 0) & (codes & (1 << _LANE_BITS) - 1 > self.num_series)).any())
-
-    def lanes_by_shape(self, shape: Sequence[int]) -> np.ndarray | None:
-        """The candidates' lanes, if the axes of `shape` seem to hold them. A wrong guess shows."""
-        count, axes = self.particles * self.num_series, (self.particles, *self.batch)
-        starts = [
-            i
-            for i, size in enumerate(shape)
-            if size % self.particles == 0 and math.prod(shape[i:]) % count == 0
-        ]
-        if not starts or 0 in shape:
-            return None
-        # Best is the whole pattern, after the axis of the copies.
-        start = max(
-            starts, key=lambda i: (shape[i : i + len(axes)] == axes, shape[:i][-1:] == (1,))
-        )
-        index = np.arange(math.prod(shape)) // (math.prod(shape[start:]) // count) % count
-        return self.candidate_lanes().ravel()[index].reshape(shape)
+        return bool(((codes > 0) & self.lanes.follow_particles(codes)).any())
 
     def number(self, number: Number) -> Node:
         return self._section(0).load(number.position, F64)
@@ -237,18 +199,24 @@ class Elements:
             np.broadcast_to(np.arange(math.prod(axes)).reshape(axes), shape).ravel()
             for axes in outer
         ]
-        owners = [self._joint_lane(np.where(t < 0, 0, t & (1 << _LANE_BITS) - 1).T) for t in tables]
+        owners = [self.lanes.joint(np.where(t < 0, 0, t & (1 << LANE_BITS) - 1).T) for t in tables]
         given = [] if lanes is None else [np.broadcast_to(lanes, shape).ravel()]
-        lane = self._joint_lane(np.stack([*map(np.take, owners, rows), *given]))
+        lane = self.lanes.joint(np.stack([*map(np.take, owners, rows), *given]))
         todo = self._with_cotangents(tables, rows, lane) if self.is_backward else None
-        if todo is None and self._guess and (lane <= self.num_series).any():
+        if todo is None and self._guess and not self.lanes.follow_particles(lane).all():
             with contextlib.suppress(Mixed):
-                lane = self._joint_lane(np.stack([lane, self._guessed(shape, lane)]))
+                lane = self.lanes.joint(
+                    np.stack([lane, self.lanes.guessed(shape, lane, self._guess)])
+                )
 
         result, todo = None, np.arange(len(lane)) if todo is None else todo
-        for members in map(todo.take, self._groups(lane[todo])):
+        kinds = list(self.lanes.groups(lane[todo]))
+        if any(len(groups) > MOST_NODES for groups in kinds):
+            raise Unsupported(TOO_LARGE)
+        for group in itertools.chain(*kinds):
+            members = todo[group.ravel()]
             arguments = [
-                self._resolved(table[row[members]], op.dtype, core)
+                self._resolved(table[row[members]], group.shape, op.dtype, core)
                 for op, table, row, core in zip(operands, tables, rows, cores, strict=True)
             ]
             codes = self.encode(function(*arguments))
@@ -263,7 +231,7 @@ class Elements:
         self, tables: list[np.ndarray], rows: list[np.ndarray], lane: np.ndarray
     ) -> np.ndarray | None:
         """The elements that read a cotangent, if any do. By linearity, the others are then zero."""
-        least = np.full(len(lane), nobody := 1 << _LANE_BITS)
+        least = np.full(len(lane), nobody := 1 << LANE_BITS)
         for table, row in zip(map(self.only_cotangents, tables), rows, strict=True):
             lanes = np.where(table > 0, self.decode(table)[1], nobody)
             least = np.minimum(least, lanes.min(1, initial=nobody)[row])
@@ -272,43 +240,15 @@ class Elements:
             raise Mixed
         return found if len(found := np.flatnonzero(least < nobody)) else None
 
-    def _joint_lane(self, lanes: np.ndarray) -> np.ndarray:
-        """Along axis 0. A candidate's values may meet its own series', and anyone's nobody's."""
-        joint = lanes.max(0, initial=0)
-        series = (joint - 1) % self.num_series + 1
-        if not ((lanes == joint) | (lanes == 0) | (lanes == series)).all():
-            raise Mixed
-        return joint
-
-    def _guessed(self, shape: tuple[int, ...], known: np.ndarray) -> np.ndarray:
-        """The lanes where only the shape can tell, as when y meets `torch.ones_like(x)`."""
-        axes, count = (self.particles, *self.batch), math.prod(shape)
-        follows = any(shape[i : i + len(axes)] == axes for i in range(len(shape)))
-        follows = follows or bool((known > self.num_series).any())
-        if follows and (lanes := self.lanes_by_shape(shape)) is not None:
-            return lanes.ravel()
-        if self._guess == Guess.SERIES and shape[: len(self.batch)] == self.batch:
-            return self.series_lanes().ravel().repeat(count // self.num_series)
-        return np.zeros(count, np.int64)
-
-    def _groups(self, lane: np.ndarray) -> list[np.ndarray]:
-        """Sets of elements that are the same scalar: the j-th of every lane, in order of lane."""
-        order, series = np.argsort(lane, kind="stable"), self.num_series
-        edges = [0, 1, 1 + series, 1 + series + self.particles * series]
-        counts, groups, start = np.bincount(lane, minlength=edges[-1]), [], 0
-        for low, high in itertools.pairwise(edges):
-            if (counts[low:high] != counts[low]).any():
-                raise Mixed
-            if counts[low] > MOST_NODES:
-                raise Unsupported(TOO_LARGE)
-            end = start + (high - low) * counts[low]
-            groups += list(order[start:end].reshape(high - low, -1).T)
-            start = end
-        return groups
-
-    def _resolved(self, codes: np.ndarray, dtype: torch.dtype | None, core: tuple[int, ...]) -> Any:
-        """The nodes that the columns of `codes` `[lanes, n]` stand for."""
-        identities = np.where(codes < 0, codes >> _OFFSET_BITS, codes >> _LANE_BITS)
+    def _resolved(
+        self,
+        codes: np.ndarray,
+        lanes: tuple[int, ...],
+        dtype: torch.dtype | None,
+        core: tuple[int, ...],
+    ) -> Any:
+        """The nodes that the columns of `codes` `[L, n]` stand for, in `lanes` of that shape."""
+        identities = np.where(codes < 0, codes >> _OFFSET_BITS, codes >> LANE_BITS)
         if (identities != identities[0]).any():
             raise Mixed
         nodes, varies = np.empty(codes.shape[1], dtype=object), (codes != codes[0]).any(0)
@@ -317,7 +257,7 @@ class Elements:
                 zero = self.graph.literal(0, type_of(dtype or torch.int64))
                 node = self.graph.nodes[identity - 1] if identity else zero
             else:
-                column = codes[:, j] if varies[j] else codes[:1, j]
+                column = codes[:, j].reshape(lanes) if varies[j] else codes[:1, j]
                 place = self._place(~identity, ~column & (1 << _OFFSET_BITS) - 1, dtype is None)
                 node = place if dtype is None else self.read(~identity, place)
             nodes[j] = node if dtype is None else cast(node, dtype)
@@ -325,10 +265,10 @@ class Elements:
 
     def _place(self, constant: int, places: np.ndarray, is_table: bool) -> Node:
         """Where in a constant the lanes read, given where each dummy does."""
-        first = self.graph.literal(int(places[0]), I64)
-        if len(places) == 1:
+        first = self.graph.literal(int(places.flat[0]), I64)
+        if places.size == 1:
             return first
-        places = places.reshape(-1, self.num_series)
+        places = np.broadcast_to(places, (len(places), *self.lanes.batch)).reshape(len(places), -1)
         if (places != places[0]).any():
             if is_table:
                 raise Mixed

@@ -163,4 +163,4 @@ class Loops:
         return [zero if node is None else node for node in self._elements.cotangents(ref)]
 
     def _codes(self, nodes: Sequence[Node]) -> np.ndarray:
-        return self._elements.encode(list(nodes), self._elements.candidate_lanes()[..., None])
+        return self._elements.encode(list(nodes), self._elements.lanes.candidates[..., None])

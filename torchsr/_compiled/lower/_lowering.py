@@ -17,7 +17,8 @@ from torchsr._compiled.code._graph import BOOL, F64, I64, REALS, Node, where
 from torchsr._compiled.code._kernel import Frame
 from torchsr._compiled.code._machine_code import MachineCode
 from torchsr._compiled.lower._call import Call
-from torchsr._compiled.lower._elements import Check, Elements, Guess, Mixed, Operand, cast, type_of
+from torchsr._compiled.lower._elements import Check, Elements, Operand, cast, type_of
+from torchsr._compiled.lower._lanes import Guess, Mixed
 from torchsr._compiled.lower._loops import Loops
 from torchsr._compiled.record._format import COTANGENT, LOOP_ENTRIES, Number, Record, Ref
 from torchsr._compiled.rules import _elementwise, _table
@@ -146,14 +147,14 @@ class Lowered:
         if slot == COTANGENT:
             rows = [None] if first is None else range(first, first + ref.shape[-1])
             nodes = [cast(candidate.cotangent(row, real), ref.dtype) for row in rows]
-            return elements.encode(nodes, elements.candidate_lanes()[..., None])
+            return elements.encode(nodes, elements.lanes.candidates[..., None])
         if slot == Frame.CLOCK:
             return elements.encode(cast(candidate.slot(slot).load(first, F64), ref.dtype))
         columns = range(first, first + ref.shape[-1])
         if slot != Frame.PARTICLES:
             nodes = [elements.stored(candidate.slot(slot), d, ref.dtype) for d in columns]
-            is_shared = ref.shape[:-1] != elements.batch
-            codes = elements.encode(nodes, 0 if is_shared else elements.series_lanes()[..., None])
+            is_shared = ref.shape[:-1] != elements.lanes.batch
+            codes = elements.encode(nodes, 0 if is_shared else elements.lanes.series[..., None])
             elements.note_data(ref, codes)
             return codes
         nodes = [candidate.parent(d, real) for d in columns]
@@ -161,7 +162,7 @@ class Lowered:
             remainders = [candidate.parent(rest[0] + d, real).to(I64) for d in columns]
             nodes = [node.to(I64) + lost for node, lost in zip(nodes, remainders, strict=True)]
         nodes = [cast(node, ref.dtype) for node in nodes]
-        return elements.encode(nodes, elements.candidate_lanes()[..., None])
+        return elements.encode(nodes, elements.lanes.candidates[..., None])
 
     def _require(self, valid: Ref, problem: str, advice: str) -> list[np.ndarray]:
         def note(node: Node) -> Node:
@@ -230,7 +231,7 @@ def _attempt(record: Record) -> Lowered | Failed:
     # A user's default device must not reach the tensors of codes.
     with _torch_internals.without_function_modes(), _torch_internals.without_dispatch_modes():
         failures = []
-        for guess in Guess:
+        for guess in Guess if len(record.batch) > 1 else list(Guess)[: Guess.SOME_BATCH_AXES]:
             try:
                 return Lowered(record, guess)
             except Failed as failure:

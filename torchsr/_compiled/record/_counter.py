@@ -70,8 +70,7 @@ class Counter(StandIn):
         # It is noted too, since torch's C code may swallow the exception.
         self._refusals.append(
             Unsupported(
-                "the body of step.repeat needs `i` as a Python number, where torch.where or "
-                "indexing a tensor would do",
+                "the body of step.repeat needs `i` as a Python number",
                 users_line(),
             )
         )

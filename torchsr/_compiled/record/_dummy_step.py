@@ -161,7 +161,7 @@ def record_step(
         on_failure.callback(attributes.restore)
         if torch.is_inference_mode_enabled():
             modes.enter_context(torch.inference_mode(False))
-        if care == Care.THOROUGH:
+        if care >= Care.THOROUGH:
             modes.enter_context(ScalarCalls(recorder))
         with torch.set_grad_enabled(bool(wanted)), _runtime.unvalidated, recorder:
             x, increments, angles = propagation(_states.from_entries(parents), 1)

@@ -32,16 +32,22 @@ from torchsr._core._modes import ThreadMode
 from torchsr._core._torch_internals import storage_address
 
 
+def _refusal(purpose: str) -> Any:
+    def read(*args: Any, **kwargs: Any) -> Any:
+        raise Unsupported(f"it reads a tensor's values in Python, {purpose}", users_line())
+
+    return read
+
+
 class Traced(Tensor):
     """Marks a dummy, to catch the ways of reading its values that no dispatch mode sees."""
 
     __torch_function__ = _torch_internals.no_torch_function  # type: ignore[assignment]
 
-    def _read(self, *args: Any, **kwargs: Any) -> Any:
-        raise Unsupported("it reads a tensor's values in Python", users_line())
-
-    item = tolist = numpy = __array__ = __dlpack__ = data_ptr = _read
-    __bool__ = __float__ = __int__ = __index__ = _read
+    item = __float__ = _refusal("as a number")
+    __int__ = __index__ = _refusal("as an integer")
+    __bool__ = _refusal("to branch")
+    tolist = numpy = __array__ = __dlpack__ = data_ptr = _refusal("as an array")
 
     def detach(self) -> Tensor:
         return _marked(super().detach())
@@ -65,7 +71,7 @@ def _marked(tensor: Tensor) -> Tensor:
     return tensor
 
 
-SIDE_EFFECT = "the body of step.repeat changes something outside it, which belongs in its state"
+SIDE_EFFECT = "the body of step.repeat changes something outside it"
 # Their integer arguments choose what they do.
 _WITH_OPTIONS = ("multinomial", "binary_cross_entropy_with_logits")
 
@@ -104,6 +110,7 @@ class Recorder(ThreadMode):
         tensors: the one behind each of `constants`.
         alarms: functions for a backward pass to call.
         is_forward: false once that pass is being recorded.
+        backward_place: with `locate`, that of the operation which it is differentiating.
         dummies: how many particles the step is run on.
     """
 
@@ -116,6 +123,8 @@ class Recorder(ThreadMode):
         self.tensors: list[Tensor] = []
         self.alarms: list[Any] = []
         self.is_forward = True
+        self.backward_place: tuple[str, str | None] = "observation", None
+        self._node_places: dict[int, tuple[str, str | None]] = {}
         self.dummies = 0
         self._traced: dict[int, int] = {}
         self._alive: list[Tensor] = []
@@ -256,7 +265,7 @@ class Recorder(ThreadMode):
         """Torch can write many operations in terms of simpler ones."""
         name = op.overloadpacket.__name__
         if name == "_local_scalar_dense":
-            raise Unsupported("it reads a tensor's value in Python", users_line())
+            raise Unsupported("it reads a tensor's values in Python, as a number", users_line())
         failure = Unsupported(f"it uses the operation `{name}`", users_line())
         if (rewrite := _rewrites.rewrite(op)) is None:
             raise failure
@@ -276,8 +285,18 @@ class Recorder(ThreadMode):
 
     def note(self, *entry: Any) -> None:
         self.entries.append(Entry(*entry))
+        if self._locate and self.is_forward:
+            self.places.append(place := (running_method(), users_line()))
+            # Autograd makes an operation's node just before the operation gets here.
+            self._node_places.setdefault(_torch_internals.next_node_number() - 1, place)
+        elif self._locate:
+            self.places.append(self.backward_place)
+
+    def begin_node(self, node: Any) -> None:
+        """The operations that follow are those of this node of the backward pass."""
         if self._locate:
-            self.places.append((running_method(), users_line()))
+            number = _torch_internals.node_number(node)
+            self.backward_place = self._node_places.get(number, self.backward_place)
 
     def _adopt(self, tensor: Tensor) -> Ref:
         number = self._traced[storage_address(tensor)] = len(self._alive)

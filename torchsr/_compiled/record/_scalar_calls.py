@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchsr._compiled.record._recorder import Recorder
+from torchsr._compiled._unsupported import BUILDS_A_TENSOR, Unsupported, users_line
+from torchsr._compiled.record._recorder import Recorder, Traced
 from torchsr._compiled.record._stand_ins import indexed, is_stand_in
-from torchsr._core import _runtime
+from torchsr._core import _runtime, _torch_internals
 
 
 def _following(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -74,6 +75,11 @@ class ScalarCalls(TorchFunctionMode):
         if func in (torch.tensor, torch.as_tensor, Tensor.new_tensor) and args:
             dtype = kwargs.get("dtype") or (args[0].dtype if func is Tensor.new_tensor else None)
             data = args[-1]
+            listed = (
+                _torch_internals.pytree.tree_leaves(data) if type(data) in (list, tuple) else []
+            )
+            if any(type(item) is Traced for item in listed):
+                raise Unsupported(BUILDS_A_TENSOR, users_line())
             if is_stand_in(data):
                 return data._tensor(dtype)
             if type(data) in (list, tuple) and any(is_stand_in(item) for item in data):

@@ -37,7 +37,7 @@ def shape_of_draws(name: str, args: Any, kwargs: Any) -> tuple[Any, torch.dtype]
 
 def _lanes_by_shape(call: Call, shape: tuple[int, ...]) -> np.ndarray:
     """A draw with no axis for the particles is nobody's, so that every candidate makes its own."""
-    lanes = call.elements.lanes_by_shape(shape)
+    lanes = call.elements.lanes.by_shape(shape)
     call.elements.has_lone_draws |= lanes is None
     return np.zeros(shape, np.int64) if lanes is None else lanes
 

@@ -80,7 +80,8 @@ def _nan_to_num(x: Node, nan: Any = None, posinf: Any = None, neginf: Any = None
     largest = (2 - 2.0**-form.mantissa) * 2.0**form.bias
     value = where(x.eq(math.inf), largest if posinf is None else posinf, x)
     value = where(x.eq(-math.inf), -largest if neginf is None else neginf, value)
-    return where(isnan(x), 0 if nan is None else nan, value)
+    value = where(isnan(x), 0 if nan is None else nan, value)
+    return value.apply("finite") if nan is posinf is neginf is None else value
 
 
 def _log_sigmoid(x: Node) -> Node:

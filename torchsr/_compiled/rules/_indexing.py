@@ -14,7 +14,8 @@ from torchsr._compiled._unsupported import Unsupported
 from torchsr._compiled.backward._deferred_sums import summed
 from torchsr._compiled.code._graph import I64, Node, where
 from torchsr._compiled.lower._call import Call, values_of
-from torchsr._compiled.lower._elements import Mixed, Operand
+from torchsr._compiled.lower._elements import Operand
+from torchsr._compiled.lower._lanes import Mixed
 from torchsr._compiled.record._format import Ref
 
 _MOST_SEARCHED = 256

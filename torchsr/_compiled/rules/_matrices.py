@@ -10,7 +10,8 @@ from torchsr._compiled.backward._deferred_sums import total
 from torchsr._compiled.code import _maths
 from torchsr._compiled.code._graph import I64, Node, where
 from torchsr._compiled.lower._call import Call, Rule
-from torchsr._compiled.lower._elements import MOST_NODES, TOO_LARGE, Mixed, Operand
+from torchsr._compiled.lower._elements import MOST_NODES, TOO_LARGE, Operand
+from torchsr._compiled.lower._lanes import Mixed
 
 
 def dot(a: Any, b: Any) -> Node:
@@ -26,7 +27,7 @@ def _product(call: Call) -> np.ndarray:
     left, right = (elements.codes(ref) for ref in call.args[-2:])
     if right.ndim > 1:
         left, right = left[..., None, :], np.swapaxes(right, -1, -2)[..., None, :, :]
-    if math.prod(result.shape) * left.shape[-1] > MOST_NODES * elements.candidate_lanes().size:
+    if math.prod(result.shape) * left.shape[-1] > MOST_NODES * elements.lanes.candidates.size:
         raise Unsupported(TOO_LARGE)
     try:
         product = elements.map(dot, Operand(left, result.dtype, 1), Operand(right, result.dtype, 1))

@@ -15,7 +15,8 @@ from torchsr._compiled._unsupported import Unsupported
 from torchsr._compiled.code import _maths
 from torchsr._compiled.code._graph import I64, Node, where
 from torchsr._compiled.lower._call import Call, Rule
-from torchsr._compiled.lower._elements import MOST_NODES, Mixed, Operand, cast
+from torchsr._compiled.lower._elements import MOST_NODES, Operand, cast
+from torchsr._compiled.lower._lanes import Mixed
 from torchsr._compiled.record._format import Ref
 
 # A table is read at a computed place lane by lane, so a short one is better compared whole.

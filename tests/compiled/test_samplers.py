@@ -9,7 +9,7 @@ from kernels import evaluate
 from scipy import stats
 from support import assert_mean
 
-from torchsr._compiled.code import _counts, _noise, _samplers
+from torchsr._compiled.code import _control, _counts, _noise, _samplers
 from torchsr._compiled.code._graph import F64, I64
 
 PRECISIONS = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -100,7 +100,7 @@ def test_beta(a, b, dtype):
 
 
 @PRECISIONS
-@pytest.mark.parametrize("rate", [1e-4, 0.7, 9.99, 10, 14.5, 39.9, 40, 300, 4e6])
+@pytest.mark.parametrize("rate", [1e-4, 0.7, 9.99, 10, 14.5, 29.9, 30, 300, 4e6])
 def test_poisson(rate, dtype):
     assert_law(draws(_counts.poisson, dtype, rate), stats.poisson(rate))
 
@@ -115,15 +115,32 @@ def test_poisson(rate, dtype):
         (20, 0.5),
         (45, 0.75),
         (1000, 0.011),
-        (79, 0.5),
-        (80, 0.5),
-        (4000, 0.01),
+        (59, 0.5),
+        (60, 0.5),
+        (3000, 0.01),
         (1e7, 3e-7),
         (1e7, 0.25),
     ],
 )
 def test_binomial(n, p, dtype):
     assert_law(draws(_counts.binomial, dtype, n, p), stats.binom(int(n), p))
+
+
+@PRECISIONS
+def test_counts_are_those_that_float64_alone_would_draw(dtype, monkeypatch):
+    def both(noise, n, p):
+        return [_counts.binomial(noise, n, p), _counts.poisson(noise, n * p)]
+
+    size = 4_000_000
+    n = (torch.rand(size, dtype=dtype) ** 2 * 25).exp().round()
+    p = torch.where(torch.rand(size) < 0.5, torch.rand(size), 60 * torch.rand(size) / n).clamp(
+        max=1
+    )
+    quick = evaluate(both, n, p.to(dtype))
+    # With a margin of doubt that no lane escapes.
+    monkeypatch.setattr(_counts, "_ROUNDING", 1.0)
+    monkeypatch.setattr(_control, "_subroutine", _control._subroutine.__wrapped__)
+    assert torch.equal(evaluate(both, n, p.to(dtype)), quick)
 
 
 def test_counts_beyond_float32():

@@ -1,26 +1,57 @@
 """Exact samplers of Poisson and binomial counts. Invalid parameters give NaN.
 
 A small count is found by inversion, and a large one by Hörmann's (1993) transformed rejection.
-Counts are worked out in float64, so that those of many millions keep their law.
+Both are first tried in float32, with 32 random bits for each uniform. Wherever rounding could have
+changed the outcome, the same try is made again in float64, with 20 more bits. That is rare, and so
+the draws have the law of float64 at nearly the speed of float32.
 """
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 from torchsr._compiled.code import _maths
 from torchsr._compiled.code._control import only_if
 from torchsr._compiled.code._graph import F32, F64, Loop, Node, where
 from torchsr._compiled.code._maths import exp, floor, fma, log_of_normal, sqrt
 from torchsr._compiled.code._noise import Noise, outlined_sampler
-from torchsr._compiled.code._samplers import _first_accepted
+from torchsr._compiled.code._samplers import first_accepted
 
-# Below this mean, inversion is quicker.
-_SMALL = 40
+# Below the first mean, inversion is quicker. Above the second, the spread is lost in rounding.
+_SMALL, _HUGE = 30, 1e28
 # How many counts inversion passes between two looks at whether all lanes have finished.
 _STRIDE = 4
+# A bound on float32's relative error in one operation. All margins of doubt are multiples of it.
+_ROUNDING = 2.0**-24
 
-_LogRatio = Callable[[Node, str], tuple[Node, Node]]
-"""`(count, type) ->` the log of its probability over a constant, and the size of its terms."""
+
+class _Recurrence(NamedTuple):
+    """A law in which P(k) = P(k - 1) × (`rising` / k - `falling`), up to a count of `most`."""
+
+    chance_of_zero: Node
+    rising: Node
+    falling: Node
+    most: Node
+
+
+class _Hat(NamedTuple):
+    """Hörmann's, in float32, over a count's distance from `base`, which is a float64.
+
+    Attributes:
+        centre: of the hat, from `base`.
+        spread: the law's standard deviation.
+        log_ratio: from a distance, the log of its probability over the constant in `height`, and
+            the size of the terms that cancel in that. It works in the distance's precision.
+    """
+
+    base: Node
+    most: Node
+    centre: Node
+    spread: Node
+    a: Node
+    b: Node
+    height: Node
+    log_ratio: Callable[[Node], tuple[Node, Node]]
 
 
 def poisson(noise: Noise, rate: Node) -> Node:
@@ -33,137 +64,174 @@ def binomial(noise: Noise, count: Node, probability: Node) -> Node:
 
 @outlined_sampler
 def _poisson(noise: Noise, rate: Node, word: Node) -> Node:
-    mean = rate.to(F64)
+    def recurrence(type: str) -> _Recurrence:
+        mean = rate.to(type)
+        return _Recurrence(exp(-mean), mean, mean.like(0), mean.like(math.inf))
 
-    def few(uniform: Node, needed: Node) -> Node:
-        return _by_inversion(uniform, needed, exp(-mean), lambda k: mean * (1 / k))
+    def hat() -> _Hat:
+        base, spread = floor(rate), sqrt(rate.to(F32))
 
-    def log_ratio(k: Node, type: str) -> tuple[Node, Node]:
-        beyond, after = (k + 1 - mean).to(type), k.to(type) + 1
-        bulk = (after - 0.5) * _log1p(beyond * (1 / mean.to(type)))
-        return beyond - bulk - _stirling(after), abs(bulk) + abs(beyond)
+        def log_ratio(distance: Node) -> tuple[Node, Node]:
+            type = distance.type
+            after = distance + (base.to(type) + 1)
+            beyond = distance + (1 - (rate - base).to(type))
+            bulk = (after - 0.5) * _log1p(beyond * (1 / rate.to(type)))
+            return beyond - bulk - _stirling(1 / after), abs(bulk) + abs(beyond)
 
-    def many(needed: Node) -> Node:
-        b = fma(sqrt(mean), 2.53, 0.931)
-        height = (1.1239 + 1.1328 / (b - 3.4)) * sqrt(mean) * math.sqrt(math.tau)
-        hat = fma(b, 0.02483, -0.059), b, mean + 0.43, height
-        return _by_rejection(noise, needed, hat, log_ratio, mean.like(1e30), rate.type)
+        b, centre = fma(spread, 2.53, 0.931), (rate - base).to(F32) + 0.43
+        height = (1.1239 + 1.1328 / (b - 3.4)) * spread * math.sqrt(math.tau)
+        base_and_most = base.to(F64), rate.graph.literal(math.inf, F64)
+        return _Hat(*base_and_most, centre, spread, fma(b, 0.02483, -0.059), b, height, log_ratio)
 
-    # Above 1e28 the spread is lost in the mean's last digits.
-    draw = _count(noise, word, where(mean < 1e28, mean, math.nan), few, many, rate.type)
-    return where(mean >= 1e28, mean, draw).to(rate.type)
+    return _count(noise, word, rate, recurrence, hat)
 
 
 @outlined_sampler
 def _binomial(noise: Noise, count: Node, probability: Node, word: Node) -> Node:
     flipped = probability > 0.5
-    n, p = floor(count).to(F64), where(flipped, 1 - probability, probability).to(F64)
-    valid = (count >= 0) & (count < math.inf) & (probability >= 0) & (probability <= 1)
+    n, p = floor(count), where(flipped, 1 - probability, probability)
 
-    def few(uniform: Node, needed: Node) -> Node:
-        odds = p / (1 - p)
-        none = exp(n * _log1p(-p))
-        return _by_inversion(uniform, needed, none, lambda k: (n - (k - 1)) * odds * (1 / k))
+    def recurrence(type: str) -> _Recurrence:
+        trials, chance = n.to(type), p.to(type)
+        odds = chance / (1 - chance)
+        return _Recurrence(exp(trials * _log1p(-chance)), (trials + 1) * odds, odds, trials)
 
-    def many(needed: Node) -> Node:
-        q, mode = 1 - p, floor((n + 1) * p)
+    def hat() -> _Hat:
+        trials, chance = n.to(F64), p.to(F64)
+        mode = floor(fma(trials, chance, chance))
+        excess, rest = fma(trials, chance, -mode), trials - mode
 
-        def log_ratio(k: Node, type: str) -> tuple[Node, Node]:
+        def log_ratio(distance: Node) -> tuple[Node, Node]:
             """To the mode's probability. Each factorial is taken relative to the mode's."""
-            wins, losses = (mode + 1).to(type), (n - mode + 1).to(type)
-            tilt = _log1p((p * (n + 2) - (mode + 1)).to(type) / (q.to(type) * wins))
-            at_mode, beyond = _stirling(wins) + _stirling(losses), (k - mode).to(type)
-            own_wins, own_losses = k.to(type) + 1, (n - k).to(type) + 1
-            first = (own_wins - 0.5) * _log1p(beyond * (1 / wins))
-            second = (own_losses - 0.5) * _log1p(beyond * (-1 / losses))
-            rest = fma(beyond, tilt, at_mode - _stirling(own_wins) - _stirling(own_losses))
-            return rest - first - second, abs(first) + abs(second) + abs(beyond)
+            type = distance.type
+            wins, losses, q = mode.to(type) + 1, rest.to(type) + 1, 1 - p.to(type)
+            tilt = _log1p((excess.to(type) + (1 - 2 * q)) / (q * wins))
+            at_mode = _stirling(1 / wins) + _stirling(1 / losses)
+            own_wins, own_losses = wins + distance, losses - distance
+            first = (own_wins - 0.5) * _log1p(distance * (1 / wins))
+            second = (own_losses - 0.5) * _log1p(distance * (-1 / losses))
+            both = 1 / (own_wins * own_losses)
+            corrections = at_mode - _stirling(both * own_losses) - _stirling(both * own_wins)
+            return fma(distance, tilt, corrections) - first - second, abs(first) + abs(second)
 
-        spread = sqrt(n * p * q)
+        spread = sqrt((n * p).to(F32) * (1 - p.to(F32)))
         b = fma(spread, 2.53, 1.15)
-        hat = fma(b, 0.0248, fma(p, 0.01, -0.0873)), b, fma(n, p, 0.5), (2.83 + 5.1 / b) * spread
-        return _by_rejection(noise, needed, hat, log_ratio, n, count.type)
+        a, height = fma(b, 0.0248, fma(p.to(F32), 0.01, -0.0873)), (2.83 + 5.1 / b) * spread
+        return _Hat(mode, trials, excess.to(F32) + 0.5, spread, a, b, height, log_ratio)
 
-    draw = _count(noise, word, where(valid, n * p, math.nan), few, many, count.type)
-    return where(flipped, n - draw, draw).to(count.type)
+    valid = (count >= 0) & (count < math.inf) & (p >= 0)
+    draw = _count(noise, word, where(valid, n * p, math.nan), recurrence, hat)
+    return where(flipped, n - draw, draw)
 
 
 def _count(
     noise: Noise,
     word: Node,
     mean: Node,
-    few: Callable[[Node, Node], Node],
-    many: Callable[[Node], Node],
-    precision: str,
+    recurrence: Callable[[str], _Recurrence],
+    hat: Callable[[], _Hat],
 ) -> Node:
-    """Draw by `few(uniform, needed)` or by `many(needed)`, each only if some lane needs it."""
-    uniform = fma(word.to(F64), 2.0**-32, 0.5 + 2.0**-33)
-    # In float32, more than 32 bits matter only in the tails, where the chances are as small.
-    is_coarse = (mean < _SMALL) & (abs(uniform - 0.5) > (0.4999 if precision == F32 else -1))
-    (uniform,) = only_if(
-        is_coarse, lambda: [fma(noise.attempt(0).word().to(F64), 2.0**-64, uniform)], [uniform]
-    )
+    """A draw in the type of `mean`. Each method is set up only if some lane needs it."""
+    rough = mean.to(F32)
+    uniform = fma(word.to(F32), 2.0**-32, 0.5)
     # The chance of 0 is at least 1 - mean, which settles most draws of a rare event.
-    small, large = (mean < _SMALL) & (uniform >= 1 - mean), mean >= _SMALL
-    draws = only_if(
-        small, lambda: [few(uniform, small)], [where(mean >= 0, mean.like(0), math.nan)]
-    )
-    return only_if(large, lambda: [many(large)], draws)[0]
+    is_small = (rough < _SMALL) & (mean > 0) & (uniform + rough >= 1 - 8 * _ROUNDING)
+    is_large = (rough >= _SMALL) & (rough < _HUGE)
+
+    def few() -> list[Node]:
+        return [_by_inversion(noise, is_small, word, rough, recurrence).to(mean.type)]
+
+    draws = [where(mean >= 0, where(rough < _SMALL, 0, mean), math.nan)]
+    draws = only_if(is_small, few, draws)
+    return only_if(is_large, lambda: [_by_rejection(noise, is_large, hat()).to(mean.type)], draws)[
+        0
+    ]
+
+
+def _refined(noise: Noise, *words: Node) -> list[Node]:
+    """Uniforms from (-½, ½) in float64, whose leading bits are these `words`."""
+    more = Noise(*noise.fork())
+    # 20 more bits and a half step are what float64 holds exactly.
+    steps = [((more.word() >> 11) | 1).to(F64) * 2.0**-21 + 0.5 for _ in words]
+    return [(word.to(F64) + step) * 2.0**-32 for word, step in zip(words, steps, strict=True)]
 
 
 def _by_inversion(
-    uniform: Node, needed: Node, chance_of_zero: Node, ratio: Callable[[Node], Node]
+    noise: Noise, needed: Node, word: Node, mean: Node, recurrence: Callable[[str], _Recurrence]
 ) -> Node:
-    """Walk up a count's law, in which P(k) = P(k - 1) × ratio(k), until `uniform` is used up."""
-    start = where(needed, uniform - chance_of_zero, -1), where(needed, chance_of_zero, 0)
-    loop = Loop(start[0] >= 0)
-    carried = left, chance, count = [loop.carry(each) for each in (*start, uniform.like(0))]
+    """Walk up the law until a uniform is used up."""
+    uniform, doubt = fma(word.to(F32), 2.0**-32, 0.5), (mean + 1) * (32 * _ROUNDING)
+    # Rounded, the chances might never add up to a uniform that is close to 1.
+    is_far = uniform > 1 - 2 * doubt
+    count, closest = _walk(needed & ~is_far, uniform, recurrence(F32))
+
+    def exactly() -> list[Node]:
+        (centred,) = _refined(noise, word)
+        return [_walk(is_close, centred + 0.5, recurrence(F64))[0].to(F32)]
+
+    is_close = needed & (is_far | ~(closest > doubt))
+    return only_if(is_close, exactly, [count])[0]
+
+
+def _walk(needed: Node, uniform: Node, law: _Recurrence) -> tuple[Node, Node]:
+    """The count, and how close `uniform` lies to a cumulative probability."""
+    left = where(needed, uniform - law.chance_of_zero, -1)
+    loop = Loop(left >= 0)
+    start = left, where(needed, law.chance_of_zero, 0), left.like(0), abs(left)
+    carried = left, chance, count, closest = [loop.carry(each) for each in start]
     for i in range(1, _STRIDE + 1):
-        chance = chance * ratio((loop.counter * _STRIDE + i).to(F64))
-        # Rounding can leave a remainder that no later count will use up.
-        goes_on = (left >= 0) & (chance > 1e-40)
-        count, left = count + where(goes_on, count.like(1), 0), left - chance
-    for old, new in zip(carried, (left, chance, count), strict=True):
+        k = (loop.counter * _STRIDE + i).to(left.type)
+        chance = chance * fma(law.rising, 1 / k, -law.falling)
+        if left.type == F64:  # Here too, rounding can leave a remainder that no count uses up.
+            left = where((chance > 1e-40) & (k <= law.most), left, -1)
+        count, left = count + where(left >= 0, count.like(1), 0), left - chance
+        closest = where(abs(left) < closest, abs(left), closest)
+    for old, new in zip(carried, (left, chance, count, closest), strict=True):
         loop.update(old, new)
-    loop.close((left >= 0) & (chance > 1e-40))
-    return loop.result(carried[2])
+    loop.close((left >= 0) & (loop.counter < _SMALL * 10))
+    return loop.result(carried[2]), loop.result(carried[3])
 
 
-def _by_rejection(
-    noise: Noise,
-    needed: Node,
-    hat: tuple[Node, Node, Node, Node],
-    log_ratio: _LogRatio,
-    most: Node,
-    precision: str,
-) -> Node:
-    """A count up to `most`, under Hörmann's hat (a, b, centre, height).
+def _by_rejection(noise: Noise, needed: Node, hat: _Hat) -> Node:
+    # A count beyond ten deviations, and ten more, has a chance of under 10⁻²⁰.
+    reach = fma(hat.spread, 10, 10)
+    low = -_maths.minimum(hat.base.to(F32), reach)
+    high = _maths.minimum((hat.most - hat.base).to(F32), reach) + 1
 
-    Each test is made in float32, and again in float64 if rounding could have decided it.
-    """
-    a, b, centre, height = hat
+    def outcome(u: Node, v: Node) -> tuple[Node, Node, Node]:
+        """The distance, whether to accept it, and whether rounding might have changed either."""
+        a, b, centre, height = (x.to(u.type) for x in (hat.a, hat.b, hat.centre, hat.height))
+        steepness = 1 / (0.5 - abs(u))
+        point, slope = fma(fma(2 * a, steepness, b), u, centre), fma(a * steepness, steepness, b)
+        distance = floor(point)
+        log_ratio, size = hat.log_ratio(distance)
+        slack = log_ratio - log_of_normal(v * height / slope)
+        is_inside = (point >= low.to(u.type)) & (point < high.to(u.type))
+        blur = fma(abs(point) + 1, 4, slope) * _ROUNDING
+        is_on_an_edge = abs(point - distance - 0.5) > 0.5 - blur
+        is_near = (point > low.to(u.type) - 1) & (point < high.to(u.type) + 1)
+        doubt = fma(size + steepness, 32, 512) * _ROUNDING
+        # Nor does float32 tell enough of a tiny v.
+        is_close = ~(abs(slack) > doubt) | (v < 2.0**-14)
+        return (
+            distance,
+            is_inside & (slack >= 0),
+            (is_near & is_on_an_edge) | (is_inside & is_close),
+        )
 
     def attempt(noise: Noise) -> tuple[Node, Node]:
-        if precision == F32:
-            u = fma(noise.word().to(F64), 2.0**-32, 2.0**-33)
-        else:
-            u = noise.uniform(F64) - (0.5 - 2.0**-54)
-        v, margin = noise.positive_uniform(precision), 0.5 - abs(u)
-        k = floor(fma(2 * a / margin + b, u, centre))
-        inside = (k >= 0) & (k <= most)
+        words = noise.word(), noise.word()
+        u, v = words[0].to(F32) * 2.0**-32, abs(words[1].to(F32)) * 2.0**-31
 
-        def slack(type: str) -> tuple[Node, Node]:
-            square = margin.to(type) * margin.to(type)
-            level = v.to(type) * height.to(type) * square / fma(b.to(type), square, a.to(type))
-            value, size = log_ratio(k, type)
-            return value - log_of_normal(level), size
+        def exactly() -> list[Node]:
+            u, centred = _refined(noise, *words)
+            return list(outcome(u, abs(centred) * 2)[:2])
 
-        rough, size = slack(F32)
-        is_close = needed & inside & ~(abs(rough) > fma(size, 2e-6, 1e-4))
-        (rough,) = only_if(is_close, lambda: [slack(F64)[0].to(F32)], [rough])
-        return k, inside & (rough >= 0)
+        distance, accepted, is_doubtful = outcome(u, v)
+        distance, accepted = only_if(needed & is_doubtful, exactly, [distance.to(F64), accepted])
+        return distance, accepted
 
-    return _first_accepted(noise, needed, attempt)
+    return hat.base + first_accepted(noise, needed, attempt)
 
 
 def _log1p(x: Node) -> Node:
@@ -172,9 +240,10 @@ def _log1p(x: Node) -> Node:
     return log_of_normal(rounded) + (x - (rounded - 1))
 
 
-def _stirling(z: Node) -> Node:
-    """log Γ(z) less Stirling's formula. It is least accurate at counts below 2, which a mean of
-    `_SMALL` or more gives less than once in 10¹⁵ draws."""
-    inverse = 1 / z
-    terms = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680][: 2 if z.type == F32 else 4]
+def _stirling(inverse: Node) -> Node:
+    """log Γ(z) less Stirling's formula, from 1 / z.
+
+    It is least accurate at counts below 3, which a mean of `_SMALL` gives once in 10¹⁰ draws.
+    """
+    terms = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680][: 2 if inverse.type == F32 else 4]
     return inverse * _maths.polynomial(inverse * inverse, terms)

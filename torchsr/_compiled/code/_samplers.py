@@ -16,7 +16,7 @@ from torchsr._compiled.code._noise import Noise, outlined_sampler
 _MOST_ATTEMPTS = 1000
 
 
-def _first_accepted(
+def first_accepted(
     noise: Noise, needed: Node, attempt: Callable[[Noise], tuple[Node, Node]], type: str = F64
 ) -> Node:
     """Repeat `attempt`, which gives a value and whether to accept it, where a draw is `needed`.
@@ -47,7 +47,7 @@ def _gamma_from_one(noise: Noise, concentration: Node) -> Node:
         bound = d * (3 * where(abs(s) < 0.25, near, far))
         return d * ((1 + s) * (1 + s) * (1 + s)), (s > -1) & (-noise.exponential(type) < bound)
 
-    return _first_accepted(noise, (concentration >= 1) & (d < math.inf), attempt, type)
+    return first_accepted(noise, (concentration >= 1) & (d < math.inf), attempt, type)
 
 
 def _gamma_parts(noise: Noise, a: Node) -> tuple[Node, Node]:

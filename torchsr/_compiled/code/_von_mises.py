@@ -5,7 +5,7 @@ import math
 from torchsr._compiled.code import _maths
 from torchsr._compiled.code._graph import F64, Node
 from torchsr._compiled.code._noise import Noise
-from torchsr._compiled.code._samplers import _first_accepted
+from torchsr._compiled.code._samplers import first_accepted
 
 
 def von_mises(noise: Noise, concentration: Node) -> Node:
@@ -24,5 +24,5 @@ def von_mises(noise: Noise, concentration: Node) -> Node:
         height = least + 2 * kappa * (tangent * tangent) / (1 + tangent * tangent)
         return tangent, noise.uniform(F64) < height * _maths.exp(1 - height)
 
-    tangent = _first_accepted(noise, (kappa >= 0) & (kappa < 1e300), attempt)
+    tangent = first_accepted(noise, (kappa >= 0) & (kappa < 1e300), attempt)
     return 2 * _maths.atan(tangent.to(concentration.type))

@@ -99,6 +99,16 @@ def test_beta_and_dirichlet_draws_have_the_gradient_of_their_mean(dtype):
         assert_mean(found * rows.sum(-1, True), (exact * rows.sum(-1, True))[0])
 
 
+def test_a_beta_draw_still_refuses_a_second_derivative():
+    def log_likelihood(a):
+        pf = torchsr.ParticleFilter(variant(initial=lambda step: D.Beta(a, 2.0)), 5)
+        pf.compile(strict=True)
+        return pf([0.5], seed=0).log_likelihood
+
+    with pytest.raises(RuntimeError, match="no second derivative"):
+        torch.autograd.functional.hessian(log_likelihood, torch.ones(1))
+
+
 def last_particles(size, dtype=torch.float32, **methods):
     pf = torchsr.ParticleFilter(variant(**methods), size).to(dtype)
     return pf([math.nan] * (1 + ("transition" in methods)), seed=0).state.particles

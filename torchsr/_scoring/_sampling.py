@@ -156,6 +156,10 @@ def _refusing_curvature(law: Any, values: Tensor) -> Tensor:
             return values
     if torch.compiler.is_compiling() or not torch.is_grad_enabled():
         return values
+    # The compiled engine's dummies take no real hooks, and one would keep its traces from being
+    # reused. That engine finds second derivatives by an eager run, which does raise.
+    if type(values).register_hook is not Tensor.register_hook:
+        return values
     return values + _derivatives.first_order_only(
         _kinds.tensors(law),
         f"Draws from {type(law).__name__} have no second derivative in torch. Draw a Normal and "

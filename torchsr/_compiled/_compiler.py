@@ -1,5 +1,6 @@
 """What `pf.compile()` leaves on a filter: it compiles each call, or says why it cannot."""
 
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -24,6 +25,7 @@ class Compiler:
     ) -> Outcome:
         """`run` takes the task through an engine, or through the eager one if given None."""
         engine = failure = None
+        began = time.perf_counter()
         try:
             if not (_torch_internals.forward_mode() or _torch_internals.transformed()):
                 engine = CompiledEngine(task, self._kept, postponed)
@@ -35,6 +37,10 @@ class Compiler:
         outcome = run(engine)
         if failure is not None:
             self.decline(f"tracing it raised {failure!r}")
+        self._kept.retraces.seconds += time.perf_counter() - began
+        # Under `strict` too it is only a warning, since the results are right.
+        if engine and engine.complaint:
+            warnings.warn(engine.complaint, stacklevel=1)
         return outcome
 
     def decline(self, reason: str) -> None:

@@ -1,15 +1,17 @@
 """The compiled engine: which calls it takes, their random keys, and the causes of their faults."""
 
-import contextlib
+import operator
 import threading
+import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchsr import resampling
-from torchsr._compiled._plan import Programs
+from torchsr._compiled._plan import Plan, Programs
 from torchsr._compiled._run import Layer, Run
 from torchsr._compiled._unsupported import NeedsGradients, Unsupported
 from torchsr._compiled.backward._gradients import Gradients
@@ -18,6 +20,7 @@ from torchsr._compiled.code._kernel import NO_FAULT, read_fault
 from torchsr._compiled.loop import _memory
 from torchsr._compiled.record._format import Wanted
 from torchsr._compiled.reuse._kept import KeptPrograms
+from torchsr._compiled.reuse._watch import Watch
 from torchsr._core import _seeds, _states
 from torchsr._step._inspection import fault
 from torchsr._step._task import Outcome, Task
@@ -41,6 +44,7 @@ Postponed = Callable[[Task], Callable[[], Outcome]]
 
 # Graphs and machine code are shared by all filters, and are built by one thread at a time.
 _planning = threading.RLock()
+_requires_grad = operator.attrgetter("requires_grad")
 
 
 def _layer(resampler: Any, size: int) -> Layer:
@@ -59,6 +63,13 @@ def _layer(resampler: Any, size: int) -> Layer:
     return Layer(scheme, strategy.k, resampler.ess_threshold, resampler.reweight)
 
 
+def _given(task: Task) -> list[Tensor]:
+    """The call's own tensors."""
+    state = {} if task.particles is None else _states.entries(task.particles)
+    data = task.y, task.inputs, task.previous_y, task.log_weights, *(task.total or ())
+    return [each for each in (*data, *state.values()) if each is not None]
+
+
 def _wanted(task: Task) -> Wanted:
     y, inputs, previous = (
         0 if tensor is None or not tensor.requires_grad else tensor.shape[-1]
@@ -68,29 +79,40 @@ def _wanted(task: Task) -> Wanted:
 
 
 class CompiledEngine:
-    """Runs one `Task` as machine code. Making it raises `Unsupported`."""
+    """Runs one `Task` as machine code. Making it raises `Unsupported`.
+
+    Attributes:
+        complaint: a warning that the model is traced too often, or None.
+    """
+
+    complaint: str | None = None
 
     def __init__(self, task: Task, kept: KeptPrograms, postponed: Postponed) -> None:
-        self._layer, self._gradients = _layer(task.resampler, task.num_particles), None
+        self._layer = _layer(task.resampler, task.num_particles)
+        self._gradients: Gradients | None = None
         with _planning:
-            watch, given = kept.watch(task), []
-            if torch.is_grad_enabled():
-                state = {} if task.particles is None else _states.entries(task.particles)
-                data = task.y, task.inputs, task.previous_y, task.log_weights, *(task.total or ())
-                given = [each for each in (*data, *state.values()) if each is not None]
-            is_given = any(tensor.requires_grad for tensor in given)
-            if not (is_given or (given and any(leaf.requires_grad for leaf in watch.leaves))):
-                # The watch may have missed a tensor.
-                with contextlib.suppress(NeedsGradients):
-                    self._plan = kept.programs(task, None).plan(task)
-                    return
-            wanted = _wanted(task)
-            self._plan = plan = kept.programs(task, wanted).plan(task)
+            began, repeats = time.perf_counter(), kept.traces.repeats
+            watch = kept.watch(task)
+            self._plan = self._planned(task, kept, watch, postponed)
+            if kept.traces.repeats > repeats:
+                self.complaint = kept.retraces.complaint(watch, time.perf_counter() - began)
+
+    def _planned(self, task: Task, kept: KeptPrograms, watch: Watch, postponed: Postponed) -> Plan:
+        given = _given(task) if torch.is_grad_enabled() else []
+        is_given = any(map(_requires_grad, given))
+        if not (is_given or (given and any(map(_requires_grad, watch.leaves)))):
+            try:
+                return kept.plan(task, None)
+            except NeedsGradients:  # The watch has missed a tensor.
+                pass
+        wanted = _wanted(task)
+        plan = kept.plan(task, wanted)
         if is_given or any(program.boundary for program in plan.programs):
             second_run = SecondRun(postponed(task), given, watch)
             self._gradients = Gradients(
                 plan, wanted, task.resampler.gradient == "score", second_run
             )
+        return plan
 
     def run(self, task: Task) -> Outcome:
         length = task.y.shape[-2]

@@ -13,8 +13,7 @@ from torchsr._compiled._unsupported import NeedsGradients, Unsupported
 from torchsr._compiled.loop._memory import COMPLETE, EMPTY, NUM_CASES, PARTIAL, address
 from torchsr._compiled.record._dummy_step import Care, Moment, StepKind
 from torchsr._compiled.record._format import Wanted
-from torchsr._compiled.reuse._replay import CallKind, replay_or_trace
-from torchsr._compiled.reuse._watch import Watch
+from torchsr._compiled.reuse._replay import Replayer
 from torchsr._core import _states
 from torchsr._core._states import UNNAMED, Layout
 from torchsr._step._task import Task
@@ -62,17 +61,17 @@ class _PlanKey(NamedTuple):
 class Programs:
     """The traces of one model and proposal, as they are at one time, for one kind of call.
 
-    Given `origin`, the watch on the two and that kind, it may replay an earlier model's traces.
+    Given a `replayer`, it may replay an earlier model's traces.
     With `wanted`, the programs have a backward pass.
     """
 
     def __init__(
         self,
         strict: bool = False,
-        origin: tuple[Watch, CallKind] | None = None,
+        replayer: Replayer | None = None,
         wanted: Wanted | None = None,
     ) -> None:
-        self._origin, self._wanted = origin, wanted
+        self._replayer, self._wanted = replayer, wanted
         self._strict, self._care = strict, Care.QUICK
         self._by_kind: dict[StepKind, list[Program]] = {}
         self._by_moment: dict[Moment, Program] = {}
@@ -118,6 +117,10 @@ class Programs:
             previous_size = task.y.shape[-1] if index else _previous_size(task)
             case = int(cases[index].argmax())
             moment = Moment(task.start + index, case, layouts[-1], previous_size, carries)
+            # That spares a program which would serve only to tell. A needless gradient is zero.
+            if index and not carries and self._wanted and self._replayer:
+                carries = self._replayer.is_known_to_carry(moment)
+                moment = moment._replace(carries=carries)
             probe = self._program(task, moment) if index else None
             is_settled = probe is not None and probe.layout == layouts[-1]
             if probe and probe.carries:
@@ -182,7 +185,7 @@ class Programs:
     def _new_program(self, task: Task, moment: Moment) -> Program:
         care = self._care if moment.t else Care.QUICK
         traced = functools.partial(trace, task, moment, self._strict, care, self._wanted)
-        return replay_or_trace(task, moment, *self._origin, traced) if self._origin else traced()
+        return self._replayer.program(task, moment, traced) if self._replayer else traced()
 
     def _assemble(
         self, task: Task, programs: list[Program], choices: np.ndarray, layouts: list[Layout]

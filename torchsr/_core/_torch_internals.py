@@ -15,6 +15,7 @@ import torch._decomp
 from torch import Tensor
 from torch._C import _functorch
 from torch.autograd import forward_ad
+from torch.nn.modules import module as _module
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.utils import _device, _python_dispatch, _pytree
 
@@ -32,6 +33,36 @@ without_dispatch_modes = torch._C._DisableTorchDispatch
 without_function_modes = torch._C.DisableTorchFunction
 has_function_mode = torch._C._is_torch_function_mode_enabled
 no_torch_function = torch._C._disabled_torch_function_impl
+
+# Modules.
+
+
+def global_forward_hooks() -> dict[str, Any]:
+    return {
+        "forward_hooks": _module._global_forward_hooks,
+        "forward_pre_hooks": _module._global_forward_pre_hooks,
+    }
+
+
+def is_called_plainly(module: torch.nn.Module) -> bool:
+    """Whether calling it does nothing but call its class's `forward`."""
+    own = vars(module)
+    return not (
+        type(module).__call__ is not _module.Module._wrapped_call_impl
+        or type(module)._call_impl is not _module.Module._call_impl
+        or "forward" in own
+        or own.get("_compiled_call_impl")
+        or own["_forward_hooks"]
+        or own["_forward_pre_hooks"]
+        or own["_backward_hooks"]
+        or own["_backward_pre_hooks"]
+        or _module._global_forward_hooks
+        or _module._global_forward_pre_hooks
+        or _module._global_backward_hooks
+        or _module._global_backward_pre_hooks
+        or torch._C._get_tracing_state()
+    )
+
 
 # Tensors.
 storage_address: Callable[[Tensor], int] = torch._C._storage_address  # type: ignore[attr-defined]

@@ -17,7 +17,7 @@ from torchsr._compiled.record._dummy_step import Moment, StepKind, record_step
 from torchsr._compiled.record._format import Wanted
 from torchsr._compiled.reuse._recipe import Recipe
 from torchsr._compiled.reuse._recipe_writer import RecipeWriter
-from torchsr._compiled.reuse._watch import Watch
+from torchsr._compiled.reuse._watch import Fingerprint, Watch
 from torchsr._core import _runtime, _torch_internals
 from torchsr._step._task import Task
 
@@ -60,7 +60,7 @@ class CallKind(NamedTuple):
 class _HistoryKey(NamedTuple):
     """`t` is None for a program that holds at any time."""
 
-    fingerprint: tuple
+    fingerprint: Fingerprint
     call: CallKind
     step: StepKind
     t: int | None
@@ -95,50 +95,89 @@ class _History:
     replayable: _Replayable | None = None
     misses: int = 0
     has_erred: bool = False
+    carries: bool = False
 
 
 # Shared by all filters, under the lock that planning holds.
 _histories: collections.OrderedDict[_HistoryKey, _History] = collections.OrderedDict()
 
 
-def replay_or_trace(
-    task: Task, moment: Moment, watch: Watch, call: CallKind, trace: Callable[[], Program]
-) -> Program:
-    """What `trace` would give. `watch` is up to date."""
-    # A mode of the user's is state that no fingerprint holds.
-    if watch.fingerprint is None or _torch_internals.has_function_mode():
-        return trace()
-    at_any_time = _HistoryKey(watch.fingerprint, call, moment.kind, None)
-    at_this_time = at_any_time._replace(t=moment.t)
-    key = at_any_time if at_any_time in _histories else at_this_time
-    history = _histories.pop(key, None) or _History()
-    _histories[key] = history
-    if len(_histories) > _MOST_STEPS:
-        _histories.popitem(last=False)
+class _TraceKey(NamedTuple):
+    call: CallKind
+    step: StepKind
+    answers: str  # that the model got when it asked for the time
 
-    known = history.replayable
-    if known and known.program.holds_at(moment.t) and (replayed := known.replayed(watch)):
-        history.misses = 0
-        changed = [i for i, old in known.unchecked.items() if not watch.contents[i].startswith(old)]
-        if known.was_checked and not changed:
-            return replayed
+
+class TraceLog:
+    """The steps that one filter has had to trace. `repeats` counts those that it had before."""
+
+    def __init__(self) -> None:
+        self.repeats, self._traced = 0, set[_TraceKey]()
+
+    def note(self, call: CallKind, moment: Moment, program: Program) -> None:
+        key = _TraceKey(call, moment.kind, repr([value for _, value in program.conditions]))
+        self.repeats += key in self._traced
+        if len(self._traced) < _MOST_STEPS:
+            self._traced.add(key)
+
+
+class Replayer:
+    """Gives programs for one kind of call, while `watch` is up to date."""
+
+    def __init__(self, watch: Watch, call: CallKind, log: TraceLog) -> None:
+        self._watch, self._call, self._log = watch, call, log
+
+    def is_known_to_carry(self, moment: Moment) -> bool:
+        """Whether this step's children needed a gradient when a like model was last traced."""
+        key = self._key(moment)
+        return key is not None and key in _histories and _histories[key].carries
+
+    def program(self, task: Task, moment: Moment, trace: Callable[[], Program]) -> Program:
+        """What `trace` would give."""
+        watch, key = self._watch, self._key(moment)
+        if key is None:
+            program = trace()
+            # The user's mode is no fault of the model's, and nothing there would cure it.
+            if watch.obstacle:
+                self._log.note(self._call, moment, program)
+            return program
+        history = _histories.pop(key, None) or _History()
+        _histories[key] = history
+        if len(_histories) > _MOST_STEPS:
+            _histories.popitem(last=False)
+
+        known = history.replayable
+        if known and known.program.holds_at(moment.t) and (replayed := known.replayed(watch)):
+            history.misses = 0
+            contents = watch.contents
+            changed = [i for i, old in known.unchecked.items() if not contents[i].startswith(old)]
+            if known.was_checked and not changed:
+                return replayed
+            program = trace()
+            if _agree(program, replayed, moment.t) and watch.unchanged():
+                known.was_checked = True
+                for place in changed:
+                    del known.unchecked[place]
+            else:
+                history.replayable, history.has_erred = None, True
+            return program
+
         program = trace()
-        if _agree(program, replayed, moment.t) and watch.unchanged():
-            known.was_checked = True
-            for place in changed:
-                del known.unchecked[place]
-        else:
-            history.replayable, history.has_erred = None, True
+        self._log.note(self._call, moment, program)
+        history.misses, history.carries = history.misses + 1, program.carries
+        # Ever more rarely, since a model that reads its values in Python will go on missing.
+        if history.misses > 1 and history.misses.bit_count() == 1 and not history.has_erred:
+            history.replayable = _with_recipe(task, moment, watch, program)
+        if _histories.pop(key, None):
+            _histories[key._replace(t=moment.t if program.conditions else None)] = history
         return program
 
-    program = trace()
-    history.misses += 1
-    # Ever more rarely, since a model that reads its values in Python will go on missing.
-    if history.misses > 1 and history.misses.bit_count() == 1 and not history.has_erred:
-        history.replayable = _with_recipe(task, moment, watch, program)
-    if _histories.pop(key, None):
-        _histories[at_this_time if program.conditions else at_any_time] = history
-    return program
+    def _key(self, moment: Moment) -> _HistoryKey | None:
+        # A mode of the user's is state that no fingerprint holds.
+        if (fingerprint := self._watch.fingerprint) is None or _torch_internals.has_function_mode():
+            return None
+        at_any_time = _HistoryKey(fingerprint, self._call, moment.kind, None)
+        return at_any_time if at_any_time in _histories else at_any_time._replace(t=moment.t)
 
 
 def _with_recipe(task: Task, moment: Moment, watch: Watch, program: Program) -> _Replayable | None:

@@ -1,15 +1,18 @@
-"""Which code can be trusted, what other code may read, and which objects can be seen into."""
+"""Which code can be trusted, and which objects can be seen into."""
 
-import dis
+import abc
+import argparse
 import functools
 import hashlib
 import numbers
 import pathlib
 import types
+import typing
 from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 
 IMMUTABLE = (
     *(type(None), type(...), numbers.Number, np.generic, str, bytes, range, slice),
@@ -30,31 +33,55 @@ _PURE = (
 )
 _HEAP_TYPE = 1 << 9
 _MADE_BY_CLASS_STATEMENT = _HEAP_TYPE | 1 << 8
+# These keep all in their instances' dicts, and compare and print by what is there.
+NAMESPACES = types.SimpleNamespace, argparse.Namespace
+_OF_NAMESPACES = frozenset(base for kind in NAMESPACES for base in kind.__mro__)
+_PLAIN_BASES = _OF_NAMESPACES | {abc.ABC, typing.Generic, nn.Module}
 
 
 @functools.lru_cache(maxsize=1024)
 def is_pure(module: str | None) -> bool:
     dotted = f"{module}."
-    return not dotted.startswith(IMPURE) and dotted.startswith(tuple(f"{n}." for n in _PURE))
+    # Python writes a named tuple's constructor in a namespace of its own.
+    prefixes = "namedtuple_", *(f"{name}." for name in _PURE)
+    return not dotted.startswith(IMPURE) and dotted.startswith(prefixes)
 
 
-@functools.lru_cache(maxsize=1024)
-def names_in(code: types.CodeType) -> frozenset[str]:
-    """The globals and attributes that `code` may read."""
-    imports = any(step.opname == "IMPORT_NAME" for step in dis.get_instructions(code))
-    inner = [names_in(part) for part in code.co_consts if isinstance(part, types.CodeType)]
-    return frozenset(code.co_names).union(*inner, ["__import__"] * imports)
+def is_a_librarys(kind: type) -> bool:
+    return kind in _OF_NAMESPACES or is_pure(kind.__module__)
 
 
-def is_all_in_its_dict(kind: type) -> bool:
-    """Whether instances have no slots and no state in C."""
-    return kind is types.SimpleNamespace or all(
-        base.__flags__ & _MADE_BY_CLASS_STATEMENT == _HEAP_TYPE
-        and not vars(base).get("__slots__")
-        and not isinstance(vars(base).get("__new__"), types.BuiltinFunctionType)
-        and type(base).__name__ != "pybind11_type"
+def is_a_ready_model(kind: type) -> bool:
+    """Or their base, `StateSpaceModel`."""
+    return kind.__module__.startswith("torchsr.model")
+
+
+def is_read_by_name(kind: type) -> bool:
+    """Whether no class of a library's reads its instances' attributes without naming them."""
+    return all(
+        base in _PLAIN_BASES or not is_a_librarys(base) or is_a_ready_model(base)
+        for base in kind.__mro__
+    )
+
+
+def has_no_state_in_c(kind: type) -> bool:
+    return all(
+        base is types.SimpleNamespace
+        or (
+            base.__flags__ & _MADE_BY_CLASS_STATEMENT == _HEAP_TYPE
+            and not isinstance(vars(base).get("__new__"), types.BuiltinFunctionType)
+            and type(base).__name__ != "pybind11_type"
+        )
         for base in kind.__mro__[:-1]
     )
+
+
+def is_written_by_dataclass(member: Any) -> bool:
+    """Such a method, as `__eq__` is, reads the fields and nothing else."""
+    if not isinstance(member, types.FunctionType) or member.__name__ == "__init__":
+        return False
+    code = getattr(vars(member).get("__wrapped__", member), "__code__", member.__code__)
+    return code.co_qualname.startswith("__create_fn__.")
 
 
 def digest(data: bytes) -> bytes:

@@ -1,4 +1,4 @@
-"""The particle filters: their arguments, their choice of engine, and their results."""
+"""The particle filters: their arguments and their choice of engine."""
 
 import dataclasses
 import functools
@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsr import _outcomes
 from torchsr._core import _checks, _data, _derivatives, _runtime, _seeds, _states, _torch_internals
 from torchsr._eager import _checkpoint, _look_ahead
 from torchsr._eager import _engine as _eager
@@ -15,10 +16,11 @@ from torchsr._step import _faults
 from torchsr._step._context import Proposal
 from torchsr._step._laws import Laws
 from torchsr._step._simulation import roll_out
+from torchsr._step._single_step import StepOutcome, StepTask
 from torchsr._step._task import Outcome, Task
 from torchsr.model import StateSpaceModel
 from torchsr.resampling import Resampler, SystematicResampler
-from torchsr.results import FilterResult, FilterState, Forecast, History
+from torchsr.results import FilterResult, FilterState, Forecast
 
 __all__ = ["AuxiliaryParticleFilter", "ParticleFilter"]
 
@@ -69,7 +71,7 @@ class ParticleFilter(nn.Module):
         self.proposal = proposal
         self.on_collapse = _checks.choice("on_collapse", on_collapse, ("raise", "continue"))
         self.checkpoint = checkpoint
-        self._check_size(())
+        _check_size(self.resampler, (self.num_particles,))
 
     def extra_repr(self) -> str:
         return f"num_particles={self.num_particles}"
@@ -100,31 +102,9 @@ class ParticleFilter(nn.Module):
         """
         if _torch_internals.transformed():
             _derivatives.refuse_to_map(self, y, inputs, state)
-        dtype, device = _runtime.placement(self)
-        y = _data.observations(y, dtype, device)
-        batch = y.shape[:-2]
-        inputs = _data.inputs(inputs, batch, y.shape[-2], dtype, device)
-        self._check_size(batch)
-        task = Task(
-            laws=Laws(self.model, dtype, device, len(batch)),
-            proposal=self.proposal,
-            resampler=self.resampler,
-            num_particles=self.num_particles,
-            y=y,
-            inputs=inputs,
-            seed=None if seed is None else _checks.integer("seed", seed),
-            history=history,
-            expect=expect,
-            progress=progress,
-            forgiving=self._forgiving,
-        )
-        if state is not None:
-            self._check_state(state, batch, dtype, device)
-            task.start, task.previous_y = state.t + 1, state._y
-            task.particles, task.log_weights = state.particles, state.log_weights
-            task.total = state.log_likelihood, state._remainder
-        self._check_width(task)
-        return _result(task, self._run_on_some_engine(task))
+        task = self._task(Task, _runtime.placement(self), y, inputs, state, seed)
+        task.history, task.expect, task.progress = history, expect, progress
+        return _outcomes.result(task, self._run_on_some_engine(task))
 
     def step(
         self,
@@ -139,13 +119,13 @@ class ParticleFilter(nn.Module):
         `state` is the last one, or None at the start. `inputs` is `[*batch, Du]`, and `seed` is as
         in `forward`.
         """
-        device = (
-            y_t.device
-            if isinstance(y_t, Tensor) and inputs is None
-            else _runtime.placement(self)[1]
-        )
-        inputs = None if inputs is None else _data.one_step("inputs", inputs, device)
-        return self(_data.one_step("y", y_t, device), inputs, state, seed).state
+        placement = _runtime.placement(self)
+        y = _data.one_step("y", y_t, placement[1])
+        inputs = None if inputs is None else _data.one_step("inputs", inputs, placement[1])
+        if not self._may_skip_forward():
+            return self(y, inputs, state, seed).state
+        task = self._task(StepTask, placement, y, inputs, state, seed)
+        return _outcomes.state(task, self._run_on_some_engine(task))
 
     def forecast(
         self, state: FilterState, num_steps: int, inputs: Any = None, *, seed: int | None = None
@@ -158,7 +138,7 @@ class ParticleFilter(nn.Module):
         _checks.instance("state", state, FilterState)
         dtype, device = _runtime.placement(self)
         batch, start = state.log_weights.shape[1:], state.t + 1
-        self._check_state(state, batch, dtype, device)
+        _check_state(state, (self.num_particles, *batch), (dtype, device))
         inputs = _data.inputs(inputs, batch, num_steps, dtype, device)
         laws = Laws(self.model, dtype, device, len(batch))
         with _seeds.RandomStream(seed, device) as stream:
@@ -192,10 +172,56 @@ class ParticleFilter(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in super().__getstate__().items() if key != "_fused"}
 
+    def _may_skip_forward(self) -> bool:
+        """Whether no subclass, hook or transform would notice."""
+        if torch.compiler.is_compiling() or _torch_internals.transformed():
+            return False
+        return type(self).forward is _FORWARD and _torch_internals.is_called_plainly(self)
+
+    def _task(
+        self,
+        kind: type[Task],
+        placement: tuple[torch.dtype, torch.device],
+        y: Any,
+        inputs: Any,
+        state: FilterState | None,
+        seed: int | None,
+    ) -> Task:
+        """Check a call's arguments."""
+        (dtype, device), layer = placement, self.resampler
+        y = _data.observations(y, dtype, device)
+        *batch, length, _ = y.shape
+        inputs = _data.inputs(inputs, tuple(batch), length, dtype, device)
+        shape = (self.num_particles, *batch)
+        _check_size(layer, shape)
+        task = kind(
+            laws=Laws(self.model, dtype, device, len(batch)),
+            proposal=self.proposal,
+            resampler=layer,
+            num_particles=self.num_particles,
+            y=y,
+            inputs=inputs,
+            seed=None if seed is None else _checks.integer("seed", seed),
+            history=False,
+            expect=None,
+            progress=False,
+            forgiving=self._forgiving,
+        )
+        if state is not None:
+            _check_state(state, shape, placement)
+            task.start, task.previous_y = state.t + 1, state._y
+            task.particles, task.log_weights = state.particles, state.log_weights
+            task.total = state.log_likelihood, state._remainder
+        # Finding the state's width costs a call of the model, so only large runs do.
+        if isinstance(layer, Resampler) and layer._is_near_the_limit(shape):
+            layer._check_size(shape, task.state_width())
+        return task
+
     def _eager_engine(self) -> _eager.EagerEngine:
         return _eager.EagerEngine(_eager.plain_update, self.checkpoint, self._fused)
 
-    def _run_on_some_engine(self, task: Task) -> Outcome:
+    def _run_on_some_engine(self, task: Task) -> Any:
+        """An `Outcome`, or for a `StepTask` perhaps a `StepOutcome`."""
         if self._compiler is not None and not torch.compiler.is_compiling():
             if task.y.is_cpu:
                 return self._run_compiled(task)
@@ -203,14 +229,14 @@ class ParticleFilter(nn.Module):
         return self._run(task)
 
     def _run_compiled(self, task: Task) -> Outcome:
-        return self._compiler.outcome(task, functools.partial(self._run, task), _postponed)
+        return self._compiler.outcome(task, self._run, _postponed)
 
-    def _run(self, task: Task, engine: Any = None) -> Outcome:
+    def _run(self, task: Task, engine: Any = None) -> Any:
         """Run, check the outcome once, and look for the cause of any fault."""
         engine = engine or self._eager_engine()
         try:
             outcome = engine.run(task)
-            if not outcome.sound:
+            if not (isinstance(outcome, StepOutcome) or outcome.sound):
                 may_collapse = self.on_collapse == "continue"
                 _faults.check_run(outcome.increments, outcome.mean, task.start, may_collapse)
         except (ValueError, RuntimeError, IndexError):
@@ -221,23 +247,8 @@ class ParticleFilter(nn.Module):
             raise
         return outcome
 
-    def _check_size(self, batch: tuple[int, ...]) -> None:
-        if isinstance(resampler := self.resampler, Resampler):
-            resampler._check_size((self.num_particles, *batch))
 
-    def _check_width(self, task: Task) -> None:
-        """Finding the state's width costs a call of the model, so only large runs do."""
-        layer, shape = task.resampler, (task.num_particles, *task.y.shape[:-2])
-        if isinstance(layer, Resampler) and layer._is_near_the_limit(shape):
-            layer._check_size(shape, task.state_width())
-
-    def _check_state(
-        self, state: FilterState, batch: tuple[int, ...], dtype: torch.dtype, device: torch.device
-    ) -> None:
-        _checks.instance("state", state, FilterState)
-        shape = (self.num_particles, *batch)
-        for entry in _states.entries(state.particles).values():
-            _checks.resumable(entry, state.log_weights, shape, (dtype, device))
+_FORWARD = ParticleFilter.forward
 
 
 class AuxiliaryParticleFilter(ParticleFilter):
@@ -290,46 +301,12 @@ def _postponed(task: Task) -> Callable[[], Outcome]:
     )
 
 
-def _result(task: Task, run: Outcome) -> FilterResult:
-    split, length = run.layout.split, task.y.shape[-2]
-    # Copies, so that a state which is kept does not keep the whole run.
-    last = (lambda series, axis: series.squeeze(axis)) if length == 1 else _copy_of_last
-    total = last(run.running, -1)
-    state = FilterState(
-        t=task.start + length - 1,
-        particles=run.layout.unpack(run.particles),
-        log_weights=run.log_weights,
-        log_likelihood=total,
-        mean=split(last(run.mean, -2)),
-        variance=split(last(run.variance, -2)),
-        ess=last(run.ess, -1),
-        distinct=last(run.distinct, -1),
-        _remainder=run.remainder,
-        draws=last(run.draws, -1),
-        # The caller may well fill the same tensor with the next observation.
-        _y=_copy_of_last(task.y, -2),
-        _angles=run.angles,
-    )
-    history = None
-    if run.history is not None:
-        particles, log_weights, ancestors, layout = run.history
-        history = History(
-            layout.unpack(particles), log_weights, ancestors, task.inputs, task.y, run.angles
-        )
-    return FilterResult(
-        mean=split(run.mean),
-        variance=split(run.variance),
-        ess=run.ess,
-        distinct=run.distinct,
-        log_likelihood_increments=run.increments,
-        running_log_likelihood=run.running,
-        log_likelihood=total,
-        state=state,
-        history=history,
-        expectation=run.expectation,
-        draws=run.draws,
-    )
+def _check_size(layer: nn.Module, shape: tuple[int, ...]) -> None:
+    if isinstance(layer, Resampler):
+        layer._check_size(shape)
 
 
-def _copy_of_last(series: Tensor, axis: int) -> Tensor:
-    return series.select(axis, -1).clone()
+def _check_state(state: FilterState, shape: tuple[int, ...], placement: tuple[Any, Any]) -> None:
+    _checks.instance("state", state, FilterState)
+    for entry in _states.entries(state.particles).values():
+        _checks.resumable(entry, state.log_weights, shape, placement)

@@ -3,13 +3,15 @@
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 from torchsr._compiled._engine import CompiledEngine, Postponed
 from torchsr._compiled._unsupported import Unsupported
 from torchsr._compiled.reuse._kept import KeptPrograms
 from torchsr._core import _torch_internals
-from torchsr._step._task import Outcome, Task
+from torchsr._step._task import Task
+
+_Answer = TypeVar("_Answer")
 
 
 class Compiler:
@@ -21,8 +23,11 @@ class Compiler:
         return Compiler, (self._strict,)
 
     def outcome(
-        self, task: Task, run: Callable[[CompiledEngine | None], Outcome], postponed: Postponed
-    ) -> Outcome:
+        self,
+        task: Task,
+        run: Callable[[Task, CompiledEngine | None], _Answer],
+        postponed: Postponed,
+    ) -> _Answer:
         """`run` takes the task through an engine, or through the eager one if given None."""
         engine = failure = None
         began = time.perf_counter()
@@ -34,7 +39,7 @@ class Compiler:
         except Exception as error:
             failure = error
         # If the model raised while it was traced, this raises the same, in its proper place.
-        outcome = run(engine)
+        outcome = run(task, engine)
         if failure is not None:
             self.decline(f"tracing it raised {failure!r}")
         self._kept.retraces.seconds += time.perf_counter() - began

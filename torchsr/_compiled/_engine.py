@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torchsr import resampling
+from torchsr._compiled._blueprint import Layer
 from torchsr._compiled._plan import Plan, Programs
-from torchsr._compiled._run import Layer, Run
+from torchsr._compiled._run import Run
 from torchsr._compiled._unsupported import NeedsGradients, Unsupported
 from torchsr._compiled.backward._gradients import Gradients
 from torchsr._compiled.backward._higher_orders import SecondRun
@@ -23,6 +24,7 @@ from torchsr._compiled.reuse._kept import KeptPrograms
 from torchsr._compiled.reuse._watch import Watch
 from torchsr._core import _seeds, _states
 from torchsr._step._inspection import fault
+from torchsr._step._single_step import StepOutcome, StepTask
 from torchsr._step._task import Outcome, Task
 
 _CLASSICAL: dict[type, int] = {
@@ -114,7 +116,7 @@ class CompiledEngine:
             )
         return plan
 
-    def run(self, task: Task) -> Outcome:
+    def run(self, task: Task) -> Outcome | StepOutcome:
         length = task.y.shape[-2]
         if task.seed is None:
             # One for each step, so that a run in pieces uses the generator as a whole one does.
@@ -123,7 +125,10 @@ class CompiledEngine:
         else:
             key = int.from_bytes(_seeds.digest(task.seed, 8), signed=True)
             self._keys = torch.from_numpy(np.full(length, key))
-        return Run(task, self._plan, self._layer, self._keys, self._gradients).outcome()
+        arguments = task, self._plan, self._layer, self._keys, self._gradients
+        is_brief = type(task) is StepTask and not self._gradients
+        # A step that is not sound is made again with the same keys, for all that the checks need.
+        return (is_brief and Run(*arguments).step_outcome()) or Run(*arguments).outcome()
 
     def diagnose(self, task: Task) -> Exception | None:
         """Repeat the last run with kernels that report the first check to fail."""

@@ -14,7 +14,7 @@ from torchsr._compiled.loop._memory import COMPLETE, EMPTY, NUM_CASES, PARTIAL, 
 from torchsr._compiled.record._dummy_step import Care, Moment, StepKind
 from torchsr._compiled.record._format import Wanted
 from torchsr._compiled.reuse._replay import Replayer
-from torchsr._core import _states
+from torchsr._core import _data, _states
 from torchsr._core._states import UNNAMED, Layout
 from torchsr._step._task import Task
 
@@ -85,7 +85,7 @@ class Programs:
             if task.particles is None
             else Layout.of(task.particles)
         )
-        cases = _cases(y.numpy(force=True)) if math.isnan(y.sum().item()) else None
+        cases = _cases(y) if math.isnan(_data.total(y)) else None
         key = _PlanKey(
             first,
             layout,
@@ -234,9 +234,9 @@ def _is_light(task: Task) -> bool:
     return layer._num_candidates(task.num_particles) * math.prod(task.y.shape[:-2]) < 20_000
 
 
-def _cases(y: np.ndarray) -> np.ndarray | None:
+def _cases(y: Tensor) -> np.ndarray | None:
     """For each step, which cases some series has, `[T, 3]`; None if nothing is missing."""
-    missing = np.isnan(y)
+    missing = np.isnan(y.numpy(force=True))
     if not missing.any():
         return None
     counts = missing.sum(-1).reshape(-1, y.shape[-2])

@@ -3,12 +3,13 @@
 import ctypes
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsr._compiled._blueprint import Layer, Sizes, blueprint, empty
 from torchsr._compiled._plan import Plan
 from torchsr._compiled.backward._gradients import Gradients
 from torchsr._compiled.code._kernel import NO_FAULT
@@ -24,30 +25,14 @@ from torchsr._compiled.loop._memory import (
 )
 from torchsr._core import _progress, _states, _weights
 from torchsr._core._states import Layout
+from torchsr._step._single_step import StepOutcome
 from torchsr._step._task import Outcome, Task
 
-_NUMPY = {torch.float32: np.float32, torch.float64: np.float64}
 _OLD = "old_particles", "old_log_weights", "old_total", "old_remainder"
-_OPTIONAL = dict.fromkeys([*_OLD, "previous_y", "inputs"], 0)
 _HISTORY = "kept_particles", "kept_log_weights", "kept_ancestors"
 
 # `expect` is given the particles of about this many numbers' worth of steps at a time.
 _KEPT_FOR_EXPECT = 1 << 18
-
-
-class Layer(NamedTuple):
-    """A resampler, as the fields of a `Job` describe it."""
-
-    scheme: int
-    k: int
-    threshold: float
-    reweight: bool
-
-
-def _empty(shape: tuple[int, ...], dtype: Any, rows_last: bool = False) -> Tensor:
-    """By way of NumPy, which takes a third of the time. That shows in a single step."""
-    array = np.empty(shape, dtype)
-    return torch.from_numpy(array.transpose(*range(1, array.ndim), 0) if rows_last else array)
 
 
 def _addresses(tensors: dict[str, Tensor]) -> dict[str, Any]:
@@ -65,11 +50,32 @@ class Run:
         keys: Tensor,
         gradients: Gradients | None = None,
     ) -> None:
-        self._task, self._plan, self._layer, self._keys = task, plan, layer, keys
-        self._gradients = gradients
-        self._batch, self._size = task.y.shape[:-2], task.num_particles
-        self._width = len(plan.angle_flags)
-        self._rows = self._width * (1 + plan.has_integers)
+        self._task, self._plan, self._gradients = task, plan, gradients
+        y, previous_y, inputs = task.y.contiguous(), task.previous_y, task.inputs
+        shape, self._width = y.shape, plan.angle_flags.shape[0]
+        # By their names in a `Job`, as are the results.
+        self._arguments = arguments = {"y": y, "keys": keys}
+        if previous_y is not None:
+            arguments["previous_y"] = previous_y.contiguous()
+        is_shared = inputs is None or math.prod(inputs.shape[:-2]) == 1
+        if inputs is not None:
+            whole = inputs.flatten(0, -2) if is_shared else inputs.expand(*shape[:-2], -1, -1)
+            arguments["inputs"] = whole.contiguous()
+        sizes = Sizes(
+            shape,
+            y.dtype,
+            task.num_particles,
+            self._width,
+            plan.has_integers,
+            layer,
+            task.forgiving,
+            shape[-1] if previous_y is None else previous_y.shape[-1],
+            0 if inputs is None else inputs.shape[-1] * inputs.element_size(),
+            is_shared,
+        )
+        self._blueprint = blueprint(sizes)
+        self._batch = self._blueprint.batch
+        arguments.update(self._old_state())
         self._signals = _memory.Signals()
         self._signals[FAULT] = NO_FAULT
 
@@ -78,15 +84,42 @@ class Run:
         """The first check that failed, as a strict kernel reports it."""
         return self._signals[FAULT]
 
+    def step_outcome(self) -> StepOutcome | None:
+        """For a task of one step with no gradient. None if it is not sound."""
+        plan, blueprint = self._plan, self._blueprint
+        made = blueprint.results(with_time=False)
+        # After one step the running log-likelihood is the total.
+        job = self._job({**self._arguments, **made, "running": made["total"]})
+        seconds = self._seconds(job)
+        _launch.run(job, self._signals, blueprint.itemsize, seconds, None, blueprint.spares)
+        if self._signals[UNSOUND]:
+            return None
+        copy = torch.from_numpy(np.empty((*self._batch, job.y_size), blueprint.real))
+        ctypes.memmove(copy.data_ptr(), job.y, copy.nbytes)
+        return StepOutcome(
+            self._packed(made["particles"], plan.layouts[-1]),
+            made["log_weights"],
+            made["total"],
+            made["remainder"],
+            made["mean"],
+            made["variance"],
+            made["ess"],
+            made["distinct"],
+            made["draws"],
+            copy,
+            plan.layouts[-1],
+            plan.angles,
+        )
+
     def outcome(self) -> Outcome:
-        task, plan, tensors = self._task, self._plan, self._arguments() | self._results()
-        job, history, expectation = self._job(tensors), None, None
+        task, plan, history, expectation = self._task, self._plan, None, None
+        tensors = self._arguments | self._blueprint.results(with_time=True)
+        keeps_all = self._gradients or task.history
+        if keeps_all:
+            tensors |= self._kept(task.y.shape[-2])
+        job = self._job(tensors)
         with _progress.bar(job.length, task.progress) as tick:
-            if self._gradients or task.history:
-                kept = self._kept(job, job.length)
-                self._do(job._replace(**_addresses(kept)), tick)
-                tensors |= kept
-            elif task.expect:
+            if task.expect and not keeps_all:
                 expectation = self._expectation_in_pieces(job, tick)
             else:
                 self._do(job, tick)
@@ -118,83 +151,30 @@ class Run:
             sound=not self._signals[UNSOUND],
         )
 
-    def _arguments(self) -> dict[str, Tensor]:
-        """By their names in a `Job`, as are the results."""
-        task = self._task
-        tensors = {"y": task.y.contiguous(), "keys": self._keys, **self._old_state()}
-        if task.previous_y is not None:
-            tensors["previous_y"] = task.previous_y.contiguous()
-        if (inputs := task.inputs) is not None:
-            # `[T, Du]` if all series share them.
-            is_shared = math.prod(inputs.shape[:-2]) == 1
-            whole = inputs.flatten(0, -2) if is_shared else inputs.expand(*self._batch, -1, -1)
-            tensors["inputs"] = whole.contiguous()
-        return tensors
-
-    def _results(self) -> dict[str, Tensor]:
-        y, batch, size = self._task.y, self._batch, self._size
-        steps, real = (*batch, y.shape[-2]), _NUMPY[y.dtype]
-        return {
-            "particles": _empty((self._rows, size, *batch), real, rows_last=True),
-            "log_weights": _empty((size, *batch), real),
-            "total": _empty(batch, real),
-            "remainder": _empty(batch, real),
-            "mean": _empty((*steps, self._width), real),
-            "variance": _empty((*steps, self._width), real),
-            "ess": _empty(steps, real),
-            "increments": _empty(steps, real),
-            "running": _empty(steps, real),
-            "distinct": _empty(steps, np.int64),
-            "draws": _empty(steps, np.int64),
-        }
-
-    def _kept(self, job: Job, length: int) -> dict[str, Tensor]:
-        steps, size, real = (*self._batch, length), self._size, _NUMPY[self._task.y.dtype]
-        kept = {
-            "kept_particles": _empty((*steps, self._rows, size), real),
-            "kept_log_weights": _empty((*steps, size), real),
-            "kept_ancestors": _empty((*steps, size), np.int64),
+    def _kept(self, length: int) -> dict[str, Tensor]:
+        fields, real = self._blueprint.fields, self._blueprint.real
+        steps, size = (*self._batch, length), fields["size"]
+        forms: dict[str, Any] = {
+            "kept_particles": ((*steps, fields["num_rows"], size), real),
+            "kept_log_weights": ((*steps, size), real),
+            "kept_ancestors": ((*steps, size), np.int64),
         }
         if self._gradients:
-            kept["kept_numbers"] = _empty((*steps, size), np.int32)
-            kept["kept_manner"] = _empty((*steps, MANNER), np.float64)
-            if self._gradients.credits_totals(job):
-                kept["kept_totals"] = _empty((*steps, size), real)
-        return kept
+            forms["kept_numbers"] = (*steps, size), np.int32
+            forms["kept_manner"] = (*steps, MANNER), np.float64
+            if self._gradients.credits_totals(fields["scheme"], fields["reweight"]):
+                forms["kept_totals"] = (*steps, size), real
+        return empty(forms.items())
 
     def _job(self, tensors: dict[str, Tensor]) -> Job:
-        task, plan, y, inputs = self._task, self._plan, tensors["y"], tensors.get("inputs")
-        length, (scheme, k, threshold, reweight) = y.shape[-2], self._layer
-        row_bytes = 0 if inputs is None else inputs.shape[-1] * inputs.element_size()
-        classical_step, selecting_step = _launch.step_addresses(scheme, y.element_size())
-        return Job(
-            num_series=math.prod(self._batch),
-            length=length,
-            first=0,
-            last=length,
-            start=task.start,
-            size=self._size,
-            stride=_memory.padded(self._size),
-            num_coordinates=self._width,
-            num_rows=self._rows,
-            angles=plan.angle_flags.data_ptr(),
-            classical_step=classical_step,
-            selecting_step=selecting_step,
-            scheme=scheme,
-            k=k,
-            threshold=threshold,
-            reweight=reweight,
-            forgiving=task.forgiving,
-            programs=plan.table.data_ptr(),
-            choices=plan.choices.data_ptr(),
-            y_size=y.shape[-1],
-            previous_size=tensors.get("previous_y", y).shape[-1],
-            inputs_per_step=row_bytes,
-            inputs_per_series=0 if inputs is None or inputs.dim() == 2 else row_bytes * length,
-            signals=ctypes.addressof(self._signals),
-            pause=_launch.pause_address(),
-            **_OPTIONAL | _addresses(tensors),
-        )
+        # Filling a dict that is in order takes a fifth of the time of 50 keywords.
+        fields, plan = self._blueprint.fields.copy(), self._plan
+        for name, tensor in tensors.items():
+            fields[name] = tensor.data_ptr()
+        fields["start"], fields["signals"] = self._task.start, ctypes.addressof(self._signals)
+        fields["programs"], fields["choices"] = plan.table.data_ptr(), plan.choices.data_ptr()
+        fields["angles"] = plan.angle_flags.data_ptr()
+        return Job._make(fields.values())
 
     def _old_state(self) -> dict[str, Tensor]:
         task = self._task
@@ -204,14 +184,24 @@ class Run:
         rows = packed if packed.dtype == dtype else packed.to(dtype)
         if self._plan.has_integers:
             rows = torch.cat([rows, (packed.double() - rows.double()).to(dtype)], -1)
-        parts = rows.permute(-1, *range(rows.dim() - 1)), task.log_weights, *task.total
         # The loop reads these by address.
-        found = {(part.dtype, part.shape) for part in task.total}
-        if task.previous_y is not None:
-            found.add((task.previous_y.dtype, task.previous_y.shape[:-1]))
-        if found != {(dtype, self._batch)}:
+        (total, remainder), previous_y, batch = task.total, task.previous_y, self._batch
+        is_alike = (
+            total.dtype == remainder.dtype == dtype and total.shape == remainder.shape == batch
+        )
+        if previous_y is not None:
+            is_alike &= previous_y.dtype == dtype and previous_y.shape[:-1] == batch
+        if not is_alike:
             raise ValueError("The state's fields differ in their dtype or their batch shape.")
-        return dict(zip(_OLD, map(Tensor.contiguous, parts), strict=True))
+        # The loop's own lie as it needs them, and only a gradient goes by their shape.
+        if self._gradients or rows.stride() != self._blueprint.particle_strides:
+            rows = rows.permute(-1, *range(rows.dim() - 1)).contiguous()
+        return {
+            "old_particles": rows,
+            "old_log_weights": task.log_weights.contiguous(),
+            "old_total": total.contiguous(),
+            "old_remainder": remainder.contiguous(),
+        }
 
     def _packed(self, rows: Tensor, layout: Layout) -> Tensor:
         """The state `[..., D]` that the loop's `rows` `[..., R]` hold."""
@@ -229,8 +219,10 @@ class Run:
             tick(done := min(series_steps // job.num_series, steps) - shown)
             shown += done
 
-        itemsize, watching = self._task.y.element_size(), self._task.progress
-        _launch.run(job, signals, itemsize, self._seconds(job), report if watching else None)
+        blueprint, reporting = self._blueprint, report if self._task.progress else None
+        _launch.run(
+            job, signals, blueprint.itemsize, self._seconds(job), reporting, blueprint.spares
+        )
         tick(steps - shown)
 
     def _seconds(self, job: Job) -> float:
@@ -240,11 +232,11 @@ class Run:
 
     def _expectation_in_pieces(self, job: Job, tick: Callable[[int], object]) -> Tensor:
         """So that not all steps' particles are kept at once."""
-        piece = max(_KEPT_FOR_EXPECT // (job.num_series * job.size * (self._rows + 3)), 1)
+        piece = max(_KEPT_FOR_EXPECT // (job.num_series * job.size * (job.num_rows + 3)), 1)
         expectations = []
         for first in range(0, job.length, piece):
             last = min(first + piece, job.length)
-            kept = self._kept(job, last - first)
+            kept = self._kept(last - first)
             self._do(job._replace(first=first, last=last, **_addresses(kept)), tick)
             job = job._replace(**{name: getattr(job, name.removeprefix("old_")) for name in _OLD})
             expectations += self._expectations(kept, first)

@@ -36,6 +36,8 @@ def choice(name: str, value: str, options: Collection[str]) -> str:
 
 
 def instance(name: str, value: Any, kind: type) -> None:
+    if type(value) is kind:
+        return
     if isinstance(value, type) and issubclass(value, kind):
         raise TypeError(f"{name} is the class {value.__name__}. Pass an instance of it.")
     if not isinstance(value, kind):
@@ -87,14 +89,15 @@ def resumable(
     particles: Tensor, log_weights: Tensor, shape: tuple[int, ...], like: tuple[Any, Any]
 ) -> None:
     """Check a state's tensors against the filter's `[N, *batch]`, dtype and device."""
-    weighted_particles(particles, log_weights)
-    if log_weights.shape != shape:
+    if not particles.shape[:-1] == log_weights.shape == shape:
+        weighted_particles(particles, log_weights)
         raise ValueError(
             f"The state has {len(log_weights)} particles and batch shape "
             f"{list(log_weights.shape[1:])}, but the filter has {shape[0]} and y has batch shape "
             f"{list(shape[1:])}. Resume with the same of each; one step's y is [*batch, Dy]."
         )
     if (log_weights.dtype, log_weights.device) != like:
+        full_precision("log_weights", log_weights.dtype)
         raise ValueError(
             f"The state is {log_weights.dtype} on {log_weights.device}, and the filter {like[0]} "
             f"on {like[1]}. Convert it with state.to(device, dtype)."

@@ -10,7 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsr._core import _checks
+from torchsr._core import _checks, _torch_internals
+
+# Python adds up this many numbers in less time than torch takes to begin.
+_FEW = 32
 
 
 def as_tensor(name: str, data: Any) -> Tensor:
@@ -61,12 +64,14 @@ def _as_number(name: str, item: Any) -> float:
 
 def _placed(name: str, data: Any, device: torch.device) -> Tensor:
     """`data` as `[*batch, T, D]` on the module's device."""
-    if isinstance(data, Tensor) and data.device != device:
+    if not isinstance(data, Tensor):
+        tensor = as_tensor(name, data).to(device)
+    elif data.device == device:
+        tensor = as_tensor(name, data)
+    else:
         raise ValueError(
             f"{name} is on {data.device} and the model on {device}. Move one of them with .to()."
         )
-    tensor = as_tensor(name, data)
-    tensor = tensor if tensor.device == device else tensor.to(device)
     if tensor.dim() == 0 or tensor.numel() == 0:
         raise ValueError(
             f"{name} is {'empty' if tensor.dim() else 'one number'}. It needs shape "
@@ -96,9 +101,16 @@ def _narrowed(name: str, series: Tensor, dtype: torch.dtype) -> Tensor:
     return narrow
 
 
+def total(series: Tensor) -> float:
+    """The sum of `[*batch, T, D]`, which is much quicker to look at than each entry."""
+    is_tiny = type(series) is Tensor and series.dim() == 2 and series.numel() <= _FEW
+    if is_tiny and not (_torch_internals.transformed() or torch.compiler.is_compiling()):
+        return sum(map(sum, series.tolist()))
+    return series.sum().item()
+
+
 def _surely_finite(series: Tensor) -> bool:
-    """A sum is much quicker to look at than each entry."""
-    return math.isfinite(series.sum().item())
+    return math.isfinite(total(series))
 
 
 def _refuse(name: str, bad: Tensor, problem: str, advice: str) -> None:

@@ -14,21 +14,32 @@ from torch.overrides import TorchFunctionMode
 
 from torchsr._core import _checks, _torch_internals
 
+_CPU = torch.device("cpu")
+_PLAIN_KINDS = {(torch.float32, True)}, {(torch.float64, True)}
+
 
 def placement(module: nn.Module) -> tuple[torch.dtype, torch.device]:
     """The dtype and the device in which a module works."""
-    tensors = _real_tensors(module)
+    tensors = _tensors(module)
+    # Nearly always, all are of one kind.
+    kinds = {(tensor.dtype, tensor.is_cpu) for tensor in tensors}
+    if kinds in _PLAIN_KINDS and not torch.is_autocast_enabled("cpu"):
+        return tensors[0].dtype, _CPU
+    tensors = [tensor for tensor in tensors if tensor.is_floating_point()]
     # The empty marker that every model holds counts only if there is nothing else.
     return _one_placement([tensor for tensor in tensors if tensor.numel()] or tensors)
 
 
-def _real_tensors(module: nn.Module) -> list[Tensor]:
+def _tensors(module: nn.Module) -> list[Tensor]:
     # `parameters()` and `buffers()` take several times as long, which shows in a single step.
     modules, tensors = [module], []
     for each in modules:
-        tensors += [*each._parameters.values(), *each._buffers.values()]
-        modules += [m for m in each._modules.values() if m is not None and m not in modules]
-    return [tensor for tensor in tensors if tensor is not None and tensor.is_floating_point()]
+        tensors += each._parameters.values()
+        tensors += each._buffers.values()
+        for child in each._modules.values():
+            if child is not None and child not in modules:
+                modules.append(child)
+    return [tensor for tensor in tensors if tensor is not None]
 
 
 def _one_placement(tensors: Sequence[Tensor]) -> tuple[torch.dtype, torch.device]:

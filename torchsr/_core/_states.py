@@ -17,7 +17,7 @@ UNNAMED = ""
 
 
 def entries(x: Any) -> dict[str, Any]:
-    return dict(x) if isinstance(x, Mapping) else {UNNAMED: x}
+    return dict(x) if type(x) is not Tensor and isinstance(x, Mapping) else {UNNAMED: x}
 
 
 def from_entries(parts: dict[str, Any]) -> Any:

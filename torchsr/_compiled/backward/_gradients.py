@@ -32,9 +32,9 @@ class Gradients:
         self._plan, self._wanted, self._score, self._second_run = plan, wanted, score, second_run
         self._boundary = [tensor for program in plan.programs for tensor in program.boundary]
 
-    def credits_totals(self, job: Job) -> bool:
+    def credits_totals(self, scheme: int, reweight: int) -> bool:
         """Whether candidates that did not survive have a part in the gradient."""
-        return job.scheme >= SEQUENTIAL and not (self._score and job.reweight)
+        return scheme >= SEQUENTIAL and not (self._score and reweight)
 
     def attach(self, job: Job, seconds: float, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
         """The `RESULTS` among the `tensors` of a finished `job`, with their gradient."""
@@ -76,7 +76,7 @@ class Gradients:
         table, by_series = np.array(rows, np.int64), np.zeros((job.num_series, starts[-1]))
         by_step = y.new_empty((*y.shape[:-1], sum(self._wanted)))
         old = y.new_zeros((job.num_rows + 1, job.size, *y.shape[:-2]) if job.start else 0)
-        itemsize, credits = y.element_size(), self.credits_totals(job)
+        itemsize, credits = y.element_size(), self.credits_totals(job.scheme, job.reweight)
         adjoint = Adjoint(
             programs=_memory.address(table),
             crediting_step=_launch.crediting_address(job.scheme, itemsize) if credits else 0,

@@ -20,6 +20,7 @@ from torchsr._compiled.loop._memory import STEPS_DONE, STOP, Adjoint, Job
 _WORTH_THREADS, _NOTICEABLE = 5e-4, 0.1
 # From this many particles on, a step is long enough for the threads to meet several times in it.
 _WORTH_A_TEAM = 8192
+_LARGEST_SPARE = 1 << 18
 
 
 @functools.cache
@@ -61,8 +62,14 @@ def run(
     itemsize: int,
     seconds: float,
     report: Callable[[int], object] | None,
+    spares: list[Any],
 ) -> None:
-    """Do `job`, which takes about `seconds` on one thread. `report` gets the series' steps done."""
+    """Do `job`, which takes about `seconds` on one thread. `report` gets the series' steps done.
+
+    Brief jobs of the same sizes hand on their working memory in `spares`.
+    """
+    if seconds <= _WORTH_THREADS and report is None:
+        return _run_briefly(job, itemsize, spares)
     threads = torch.get_num_threads() if seconds > _WORTH_THREADS else 1
     is_large = job.size >= _WORTH_A_TEAM or (
         job.scheme != _memory.ADAPTIVE and job.size * job.k >= 4 * _WORTH_A_TEAM
@@ -76,6 +83,18 @@ def run(
     )
     shares = [functools.partial(loop, description, space) for space in spaces]
     _on_threads(shares, memory, signals, seconds, report)
+
+
+def _run_briefly(job: Job, itemsize: int, spares: list[Any]) -> None:
+    try:
+        # Taken out, since another thread may run a job of these sizes meanwhile.
+        (space,), memory = spare = spares.pop()
+        memory.fill(0)
+    except IndexError:
+        (space,), memory = spare = _memory.spaces(job, itemsize, 1, team=False)
+    _loop("_series", 2, itemsize)(_memory.pack_job(*job), space)
+    if memory.nbytes <= _LARGEST_SPARE:
+        spares.append(spare)
 
 
 def run_backwards(

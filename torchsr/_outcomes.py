@@ -1,0 +1,71 @@
+"""Makes what a filter returns from what an engine has answered."""
+
+from torch import Tensor
+
+from torchsr._step._single_step import StepOutcome
+from torchsr._step._task import Outcome, Task
+from torchsr.results import FilterResult, FilterState, History
+
+
+def state(task: Task, run: Outcome | StepOutcome) -> FilterState:
+    last = run if isinstance(run, StepOutcome) else _last_step(task, run)
+    return FilterState(
+        t=task.start + task.y.shape[-2] - 1,
+        particles=last.layout.unpack(last.particles),
+        log_weights=last.log_weights,
+        log_likelihood=last.total,
+        mean=last.layout.split(last.mean),
+        variance=last.layout.split(last.variance),
+        ess=last.ess,
+        distinct=last.distinct,
+        _remainder=last.remainder,
+        draws=last.draws,
+        _y=last.y,
+        _angles=last.angles,
+    )
+
+
+def result(task: Task, run: Outcome) -> FilterResult:
+    last, history = state(task, run), None
+    if run.history is not None:
+        particles, log_weights, ancestors, layout = run.history
+        history = History(
+            layout.unpack(particles), log_weights, ancestors, task.inputs, task.y, run.angles
+        )
+    return FilterResult(
+        mean=run.layout.split(run.mean),
+        variance=run.layout.split(run.variance),
+        ess=run.ess,
+        distinct=run.distinct,
+        log_likelihood_increments=run.increments,
+        running_log_likelihood=run.running,
+        log_likelihood=last.log_likelihood,
+        state=last,
+        history=history,
+        expectation=run.expectation,
+        draws=run.draws,
+    )
+
+
+def _last_step(task: Task, run: Outcome) -> StepOutcome:
+    # Copies, so that a state which is kept does not keep the whole run.
+    last = (lambda series, axis: series.squeeze(axis)) if task.y.shape[-2] == 1 else _copy_of_last
+    return StepOutcome(
+        particles=run.particles,
+        log_weights=run.log_weights,
+        total=last(run.running, -1),
+        remainder=run.remainder,
+        mean=last(run.mean, -2),
+        variance=last(run.variance, -2),
+        ess=last(run.ess, -1),
+        distinct=last(run.distinct, -1),
+        draws=last(run.draws, -1),
+        # The caller may well fill the same tensor with the next observation.
+        y=_copy_of_last(task.y, -2),
+        layout=run.layout,
+        angles=run.angles,
+    )
+
+
+def _copy_of_last(series: Tensor, axis: int) -> Tensor:
+    return series.select(axis, -1).clone()

@@ -23,6 +23,7 @@ class Task:
         particles, log_weights, previous_y: what the step before left; None if `start` is 0.
         total: the log-likelihood `[*batch]` so far, and what rounding took from it.
         forgiving: a series whose candidates are all invalid is impossible, and no error.
+        may_have_gaps: false if y is known to have no NaN.
     """
 
     laws: Laws
@@ -41,6 +42,7 @@ class Task:
     log_weights: Tensor | None = None
     previous_y: Tensor | None = None
     total: tuple[Tensor, Tensor] | None = None
+    may_have_gaps: bool = True
 
     def step(self, index: int) -> Step:
         previous_y = self.y[..., index - 1, :] if index else self.previous_y

@@ -9,7 +9,7 @@ from torchsr.results import FilterResult, FilterState, History
 
 def state(task: Task, run: Outcome | StepOutcome) -> FilterState:
     last = run if isinstance(run, StepOutcome) else _last_step(task, run)
-    return FilterState(
+    return FilterState._of(
         t=task.start + task.y.shape[-2] - 1,
         particles=last.layout.unpack(last.particles),
         log_weights=last.log_weights,

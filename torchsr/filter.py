@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +24,8 @@ from torchsr.resampling import Resampler, SystematicResampler
 from torchsr.results import FilterResult, FilterState, Forecast
 
 __all__ = ["AuxiliaryParticleFilter", "ParticleFilter"]
+
+_children = operator.itemgetter("model", "resampler")
 
 
 class ParticleFilter(nn.Module):
@@ -188,14 +191,19 @@ class ParticleFilter(nn.Module):
         seed: int | None,
     ) -> Task:
         """Check a call's arguments."""
-        (dtype, device), layer = placement, self.resampler
-        y = _data.observations(y, dtype, device)
+        dtype, device = placement
+        # `nn.Module` finds its children by way of an exception, which shows in a single step.
+        is_stock = type(self) is ParticleFilter
+        model, layer = _children(self._modules) if is_stock else (self.model, self.resampler)
+        y, may_have_gaps = _data.observations_and_gaps(y, dtype, device)
         *batch, length, _ = y.shape
         inputs = _data.inputs(inputs, tuple(batch), length, dtype, device)
         shape = (self.num_particles, *batch)
-        _check_size(layer, shape)
+        is_large = isinstance(layer, Resampler) and layer._is_near_the_limit(shape)
+        if is_large:
+            _check_size(layer, shape)
         task = kind(
-            laws=Laws(self.model, dtype, device, len(batch)),
+            laws=Laws(model, dtype, device, len(batch)),
             proposal=self.proposal,
             resampler=layer,
             num_particles=self.num_particles,
@@ -206,6 +214,7 @@ class ParticleFilter(nn.Module):
             expect=None,
             progress=False,
             forgiving=self._forgiving,
+            may_have_gaps=may_have_gaps,
         )
         if state is not None:
             _check_state(state, shape, placement)
@@ -213,8 +222,8 @@ class ParticleFilter(nn.Module):
             task.particles, task.log_weights = state.particles, state.log_weights
             task.total = state.log_likelihood, state._remainder
         # Finding the state's width costs a call of the model, so only large runs do.
-        if isinstance(layer, Resampler) and layer._is_near_the_limit(shape):
-            layer._check_size(shape, task.state_width())
+        if is_large:
+            _check_size(layer, shape, task.state_width())
         return task
 
     def _eager_engine(self) -> _eager.EagerEngine:
@@ -301,9 +310,9 @@ def _postponed(task: Task) -> Callable[[], Outcome]:
     )
 
 
-def _check_size(layer: nn.Module, shape: tuple[int, ...]) -> None:
+def _check_size(layer: nn.Module, shape: tuple[int, ...], width: int = 1) -> None:
     if isinstance(layer, Resampler):
-        layer._check_size(shape)
+        layer._check_size(shape, width)
 
 
 def _check_state(state: FilterState, shape: tuple[int, ...], placement: tuple[Any, Any]) -> None:

@@ -34,6 +34,13 @@ class _Record:
 
         return pytree.tree_map(move, self)
 
+    @classmethod
+    def _of(cls, **fields: Any) -> Self:
+        """From all the fields, in their order. A frozen class's constructor shows in one step."""
+        record = object.__new__(cls)
+        vars(record).update(fields)
+        return record
+
     def __getstate__(self) -> dict[str, Any]:
         # A view would drag all of its storage into the file.
         return {"format": _FORMAT, **vars(pytree.tree_map(_compact, self))}

@@ -84,15 +84,17 @@ class Blueprint:
                 "total": (self.batch, real),
                 "remainder": (self.batch, real),
                 **dict.fromkeys(["mean", "variance"], ((*batch, *steps, width), real)),
-                **dict.fromkeys(["ess", "increments"], ((*batch, *steps), real)),
+                "ess": ((*batch, *steps), real),
                 **dict.fromkeys(["distinct", "draws"], ((*batch, *steps), np.int64)),
             }
 
-        self._of_a_run = forms(length) | {"running": ((*batch, length), real)}
+        self._of_a_run = forms(length) | dict.fromkeys(
+            ["increments", "running"], ((*batch, length), real)
+        )
         self._of_a_step = forms()
 
     def results(self, with_time: bool) -> dict[str, Tensor]:
-        """Empty ones, by their names in a `Job`. Without the time, there is no `running`."""
+        """Empty ones, by their names in a `Job`. `increments` and `running` need the time."""
         found = empty((self._of_a_run if with_time else self._of_a_step).items())
         rows = np.empty(self._by_rows, self.real)
         found["particles"] = torch.from_numpy(rows.transpose(self._rows_last))

@@ -14,7 +14,7 @@ from torchsr._compiled.loop._memory import COMPLETE, EMPTY, NUM_CASES, PARTIAL, 
 from torchsr._compiled.record._dummy_step import Care, Moment, StepKind
 from torchsr._compiled.record._format import Wanted
 from torchsr._compiled.reuse._replay import Replayer
-from torchsr._core import _data, _states
+from torchsr._core import _states
 from torchsr._core._states import UNNAMED, Layout
 from torchsr._step._task import Task
 
@@ -85,7 +85,7 @@ class Programs:
             if task.particles is None
             else Layout.of(task.particles)
         )
-        cases = _cases(y) if math.isnan(_data.total(y)) else None
+        cases = _cases(y) if task.may_have_gaps else None
         key = _PlanKey(
             first,
             layout,
@@ -127,8 +127,8 @@ class Programs:
                 moment = moment._replace(carries=(carries := True))
             end, covered = length if is_settled else index + 1, []
             for case in (COMPLETE, PARTIAL, EMPTY):
-                steps = index + cases[index:end, case].nonzero()[0]
-                covered += self._cover(task, steps, moment._replace(case=case))
+                if len(steps := cases[index:end, case].nonzero()[0]):
+                    covered += self._cover(task, index + steps, moment._replace(case=case))
             if not carries and any(program.carries for _, program in covered):
                 carries = True
                 if is_settled:  # These steps are each other's parents.

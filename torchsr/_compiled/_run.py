@@ -86,16 +86,17 @@ class Run:
 
     def step_outcome(self) -> StepOutcome | None:
         """For a task of one step with no gradient. None if it is not sound."""
-        plan, blueprint = self._plan, self._blueprint
+        plan, blueprint, y = self._plan, self._blueprint, self._arguments["y"]
         made = blueprint.results(with_time=False)
-        # After one step the running log-likelihood is the total.
-        job = self._job({**self._arguments, **made, "running": made["total"]})
+        # After one step the running log-likelihood is the total, and nobody wants the increments.
+        scratch = (ctypes.c_double * blueprint.fields["num_series"])()
+        made["running"] = made["total"]
+        job = self._job(self._arguments | made, increments=ctypes.addressof(scratch))
         seconds = self._seconds(job)
         _launch.run(job, self._signals, blueprint.itemsize, seconds, None, blueprint.spares)
         if self._signals[UNSOUND]:
             return None
-        copy = torch.from_numpy(np.empty((*self._batch, job.y_size), blueprint.real))
-        ctypes.memmove(copy.data_ptr(), job.y, copy.nbytes)
+        copy = bytearray((ctypes.c_char * y.nbytes).from_address(job.y))
         return StepOutcome(
             self._packed(made["particles"], plan.layouts[-1]),
             made["log_weights"],
@@ -106,7 +107,7 @@ class Run:
             made["ess"],
             made["distinct"],
             made["draws"],
-            copy,
+            torch.from_numpy(np.ndarray((*self._batch, job.y_size), blueprint.real, copy)),
             plan.layouts[-1],
             plan.angles,
         )
@@ -125,8 +126,10 @@ class Run:
                 self._do(job, tick)
         if self._gradients:
             tensors |= self._gradients.attach(job, self._seconds(job), tensors)
-            totals = _weights.running_total(tensors["increments"], task.total)
-            tensors["running"], tensors["remainder"] = totals
+            # The loop's own running total has a gradient only as a plain sum of the increments.
+            if task.total is not None or self._signals[UNSOUND]:
+                totals = _weights.running_total(tensors["increments"], task.total)
+                tensors["running"], tensors["remainder"] = totals
         if task.expect and expectation is None:
             expectation = torch.stack(self._expectations(tensors, 0), len(self._batch))
         if task.history:
@@ -166,9 +169,9 @@ class Run:
                 forms["kept_totals"] = (*steps, size), real
         return empty(forms.items())
 
-    def _job(self, tensors: dict[str, Tensor]) -> Job:
+    def _job(self, tensors: dict[str, Tensor], **addresses: int) -> Job:
         # Filling a dict that is in order takes a fifth of the time of 50 keywords.
-        fields, plan = self._blueprint.fields.copy(), self._plan
+        fields, plan = self._blueprint.fields | addresses, self._plan
         for name, tensor in tensors.items():
             fields[name] = tensor.data_ptr()
         fields["start"], fields["signals"] = self._task.start, ctypes.addressof(self._signals)

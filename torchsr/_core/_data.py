@@ -101,16 +101,12 @@ def _narrowed(name: str, series: Tensor, dtype: torch.dtype) -> Tensor:
     return narrow
 
 
-def total(series: Tensor) -> float:
-    """The sum of `[*batch, T, D]`, which is much quicker to look at than each entry."""
+def _surely_finite(series: Tensor) -> bool:
+    """A sum is much quicker to look at than each entry."""
     is_tiny = type(series) is Tensor and series.dim() == 2 and series.numel() <= _FEW
     if is_tiny and not (_torch_internals.transformed() or torch.compiler.is_compiling()):
-        return sum(map(sum, series.tolist()))
-    return series.sum().item()
-
-
-def _surely_finite(series: Tensor) -> bool:
-    return math.isfinite(total(series))
+        return math.isfinite(sum(map(sum, series.tolist())))
+    return math.isfinite(series.sum().item())
 
 
 def _refuse(name: str, bad: Tensor, problem: str, advice: str) -> None:
@@ -120,10 +116,16 @@ def _refuse(name: str, bad: Tensor, problem: str, advice: str) -> None:
 
 def observations(y: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
     """`y` as `[*batch, T, Dy]`."""
+    return observations_and_gaps(y, dtype, device)[0]
+
+
+def observations_and_gaps(y: Any, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, bool]:
+    """The same, and whether any of it may be missing."""
     series = _narrowed("y", _placed("y", y, device), dtype)
-    if not _surely_finite(series):
-        _refuse("y", series.isinf(), f"infinite in {dtype}", "Mark missing values with NaN.")
-    return series
+    if _surely_finite(series):
+        return series, False
+    _refuse("y", series.isinf(), f"infinite in {dtype}", "Mark missing values with NaN.")
+    return series, True
 
 
 def inputs(

@@ -15,16 +15,19 @@ from torch.overrides import TorchFunctionMode
 from torchsr._core import _checks, _torch_internals
 
 _CPU = torch.device("cpu")
-_PLAIN_KINDS = {(torch.float32, True)}, {(torch.float64, True)}
 
 
 def placement(module: nn.Module) -> tuple[torch.dtype, torch.device]:
     """The dtype and the device in which a module works."""
     tensors = _tensors(module)
     # Nearly always, all are of one kind.
-    kinds = {(tensor.dtype, tensor.is_cpu) for tensor in tensors}
-    if kinds in _PLAIN_KINDS and not torch.is_autocast_enabled("cpu"):
-        return tensors[0].dtype, _CPU
+    dtype = tensors[0].dtype if tensors else None
+    if dtype in (torch.float32, torch.float64) and not _torch_internals.any_autocast():
+        for tensor in tensors:
+            if tensor.dtype is not dtype or not tensor.is_cpu:
+                break
+        else:
+            return tensor.dtype, _CPU
     tensors = [tensor for tensor in tensors if tensor.is_floating_point()]
     # The empty marker that every model holds counts only if there is nothing else.
     return _one_placement([tensor for tensor in tensors if tensor.numel()] or tensors)
@@ -32,7 +35,8 @@ def placement(module: nn.Module) -> tuple[torch.dtype, torch.device]:
 
 def _tensors(module: nn.Module) -> list[Tensor]:
     # `parameters()` and `buffers()` take several times as long, which shows in a single step.
-    modules, tensors = [module], []
+    modules = [module]
+    tensors: list[Tensor | None] = []
     for each in modules:
         tensors += each._parameters.values()
         tensors += each._buffers.values()

@@ -24,6 +24,7 @@ Position = tuple[bytes, ...]
 """The states of the CPU's generator and, if one is in use, the accelerator's."""
 
 _CPU = torch.device("cpu")
+_AS_IT_IS = contextlib.nullcontext()
 _borrowing = threading.RLock()
 
 
@@ -72,7 +73,7 @@ def redirected() -> AbstractContextManager:
     """
     if torch.compiler.is_compiling():
         return contextlib.nullcontext()
-    seeded: AbstractContextManager = contextlib.nullcontext()
+    seeded: AbstractContextManager = _AS_IT_IS
     if thread.generators and thread.generators is not thread.redirected_to:
         seeded = _Redirection(thread.generators)
     if (log := thread.log) and log.overhears:

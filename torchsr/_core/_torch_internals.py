@@ -84,6 +84,7 @@ def matmul_precisions() -> set[str]:
     return {setting("cuda", "matmul"), setting("mkldnn", "matmul")}
 
 
+any_autocast = torch._C._is_any_autocast_enabled
 allows_tf32 = torch._C._get_cublas_allow_tf32
 
 # Operations.

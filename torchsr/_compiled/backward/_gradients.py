@@ -18,6 +18,7 @@ from torchsr._core import _torch_internals
 
 # By their names in a `Job`: the results that have a gradient, and the arguments that may get one.
 RESULTS = *SUMMARIES, "particles", "log_weights", "kept_particles", "kept_log_weights"
+_ATTACHED = *RESULTS, "running"
 _DATA = "y", "inputs", "previous_y"
 _ARGUMENTS = *_DATA, "old_particles", "old_log_weights"
 # The caller may write to these before the backward pass reads them.
@@ -37,12 +38,12 @@ class Gradients:
         return scheme >= SEQUENTIAL and not (self._score and reweight)
 
     def attach(self, job: Job, seconds: float, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-        """The `RESULTS` among the `tensors` of a finished `job`, with their gradient."""
+        """The `RESULTS` among the `tensors` of a finished `job`, and "running", with gradients."""
         self._job, self._seconds = job, seconds
         arguments = [*map(tensors.get, _ARGUMENTS), *self._boundary]
         roots = self._second_run.roots_of(arguments)
         results = _Differentiated.apply(self, tensors, *arguments, *roots)
-        return dict(zip(RESULTS, results, strict=True))
+        return dict(zip(_ATTACHED, results, strict=True))
 
     def backward(
         self, tensors: dict[str, Tensor], cotangents: Sequence[Tensor | None]
@@ -69,7 +70,8 @@ class Gradients:
             for name, each in zip(RESULTS, cotangents, strict=True)
             if each is not None
         }
-        given.setdefault("increments", torch.zeros_like(tensors["increments"]))
+        if "increments" not in given:
+            given["increments"] = torch.zeros_like(tensors["increments"])
         adjoints: list[Any] = [program.lowered.adjoint for program in self._plan.programs]
         starts = [0, *itertools.accumulate(adjoint.width for adjoint in adjoints)]
         rows = [(a.kernel.address, at, a.width) for a, at in zip(adjoints, starts, strict=False)]
@@ -92,7 +94,9 @@ class Gradients:
         seconds = self._seconds / (1 if credits or job.scheme == ADAPTIVE else job.k + 1)
         _launch.run_backwards(job, adjoint, num_sums, signals, itemsize, 2 * seconds)
 
-        found = self._of_data(tensors, *by_step.split(list(self._wanted), -1))
+        found: list[Tensor | None] = [None] * len(_DATA)
+        if any(self._wanted):
+            found = self._of_data(tensors, *by_step.split(list(self._wanted), -1))
         if job.start:
             found += [old[:-1], old[job.num_coordinates].clone()]
             old[job.num_coordinates] = 0  # Integers' remainders take that row's place.
@@ -127,7 +131,7 @@ class _Differentiated(torch.autograd.Function):
         ctx.gradients, ctx.names = gradients, read
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*(tensors[n].clone() if n in _COPIED else tensors[n] for n in read))
-        return tuple(tensors[name].detach() for name in RESULTS)
+        return tuple(tensors[name].detach() for name in _ATTACHED)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> Any:
@@ -137,7 +141,16 @@ class _Differentiated(torch.autograd.Function):
         gradients = ctx.gradients
         if not _torch_internals.backward_keeps_graph():
             del ctx.gradients  # Or a loss that is kept would keep the call's arguments.
-        return None, None, *gradients.backward(tensors, cotangents)
+        return None, None, *gradients.backward(tensors, _without_running(*cotangents))
+
+
+def _without_running(*cotangents: Tensor | None) -> list[Tensor | None]:
+    """Of the `RESULTS` alone: each increment is part of every running total from its step on."""
+    *others, running = cotangents
+    if running is not None:
+        place, shares = RESULTS.index("increments"), running.flip(-1).cumsum(-1).flip(-1)
+        others[place] = shares if (own := others[place]) is None else own + shares
+    return others
 
 
 def _for_each_of_a_batch(

@@ -20,7 +20,7 @@ from torchsr._compiled.loop._memory import STEPS_DONE, STOP, Adjoint, Job
 _WORTH_THREADS, _NOTICEABLE = 5e-4, 0.1
 # From this many particles on, a step is long enough for the threads to meet several times in it.
 _WORTH_A_TEAM = 8192
-_LARGEST_SPARE = 1 << 18
+_LARGEST_SPARE = 1 << 16
 
 
 @functools.cache
@@ -88,12 +88,14 @@ def run(
 def _run_briefly(job: Job, itemsize: int, spares: list[Any]) -> None:
     try:
         # Taken out, since another thread may run a job of these sizes meanwhile.
-        (space,), memory = spare = spares.pop()
-        memory.fill(0)
+        space, memory, zeros = spare = spares.pop()
+        memory[:] = zeros
     except IndexError:
-        (space,), memory = spare = _memory.spaces(job, itemsize, 1, team=False)
+        (space,), array = _memory.spaces(job, itemsize, 1, team=False)
+        is_small = array.nbytes <= _LARGEST_SPARE
+        spare = (space, array.data, array.tobytes()) if is_small else None
     _loop("_series", 2, itemsize)(_memory.pack_job(*job), space)
-    if memory.nbytes <= _LARGEST_SPARE:
+    if spare:
         spares.append(spare)
 
 

@@ -72,7 +72,7 @@ class Recipe(NamedTuple):
                 if op is None:
                     constants[expected] = bytes_of(slots[args[0]])
                     continue
-                if with_gradients:
+                if with_gradients and has_grad != torch.is_grad_enabled():
                     torch.set_grad_enabled(has_grad)
                 if kwargs:
                     kwargs = dict(zip(kwargs, _filled(kwargs.values(), slots), strict=True))

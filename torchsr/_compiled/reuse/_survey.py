@@ -67,6 +67,7 @@ class _Table(NamedTuple):
 
 
 def form_of(tensor: Tensor) -> tuple:
+    """All that Python can know of it without its values."""
     layout = tensor.shape, tensor.stride(), tensor.storage_offset()
     return layout, tensor.dtype, tensor.requires_grad, tensor.is_leaf, tensor.is_cpu
 
@@ -80,8 +81,8 @@ class Survey:
         marks: the same for two surveys only if nothing differs but the values of real leaves.
             They keep nothing of the user's alive.
         unmarked: why the marks may not tell all, or None.
-        collections, empty, objects, cells: whose items, emptiness, class and dict, and contents
-            were read.
+        collections, empty: whose items were read, and the dicts that had none.
+        objects, functions, cells: whose class and dict, code and defaults, and contents were read.
         namespaces, names: where each global was read.
         owners, keys: where each attribute was read, if its owner has others that were not.
     """
@@ -97,6 +98,7 @@ class Survey:
         self.collections: list[Iterable[Any]] = []
         self.empty: list[dict] = []
         self.objects: list[Any] = []
+        self.functions: list[types.FunctionType] = []
         self.cells: list[types.CellType] = []
         self.namespaces: list[dict] = []
         self.names: list[str] = []
@@ -147,10 +149,7 @@ class Survey:
                 # Most objects are these, and most of these a module's empty tables of hooks.
                 seen[id(thing)] = len(seen), thing
                 marks += kind, len(thing)
-                if thing:
-                    self._visit_dict(thing, place)
-                else:
-                    self.empty.append(thing)
+                self._visit_dict(thing, place)
             elif thing is ABSENT:
                 marks.append("absent")
             elif isinstance(thing, IMMUTABLE) and not isinstance(thing, enum.Enum):
@@ -171,6 +170,8 @@ class Survey:
         self._visit(place, WITHIN, enumerate(things))
 
     def _visit_dict(self, items: dict, place: Place, way: str = ITEM) -> None:
+        if not items:
+            return self.empty.append(items)
         self.collections += items.keys(), items.values()
         self._visit_within(place, *[key for key in items if type(key) not in PLAIN])
         self._visit(place, way, list(items.items()))
@@ -260,7 +261,7 @@ class Survey:
             self._written |= names.written
             self._named |= names.attributes
             self.marks += code, function.__name__
-            self.collections.append(_Attributes(function, "__code__", "__defaults__"))
+            self.functions.append(function)
             self._visit_globals(place, GLOBAL, function.__globals__, names.globals)
             own = "__defaults__", "__kwdefaults__"
             self._visit(place, ATTRIBUTE, [(name, getattr(function, name)) for name in own])
@@ -285,7 +286,7 @@ class Survey:
         if isinstance(thing, dict):
             self._visit_dict(thing, place)
         elif isinstance(thing, _SEQUENCES):
-            self.collections.append(thing)
+            self.collections += () if isinstance(thing, tuple | frozenset) else [thing]
             self._visit(place, ITEM, enumerate(list(thing)))
         elif not _trusted_code.has_no_state_in_c(kind):
             raise self._opaque(f"is a `{kind.__name__}`, which cannot be watched")
@@ -404,14 +405,6 @@ class Survey:
             self.marks.append(weakref.ref(module))
             self._visit_globals(place, ATTRIBUTE, vars(module), sorted(vars(module).keys() & names))
         return any(names for _, names in unread)
-
-
-class _Attributes:
-    def __init__(self, owner: Any, *names: str) -> None:
-        self._owner, self._read = owner, operator.attrgetter(*names)
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self._read(self._owner))
 
 
 class _Slots:

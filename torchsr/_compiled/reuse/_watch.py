@@ -15,6 +15,7 @@ from torch import Tensor
 from torchsr._compiled.reuse._survey import ABSENT, Opaque, Survey, form_of
 
 _LONGEST_FINGERPRINT = 100_000
+_code_and_defaults = operator.attrgetter("__code__", "__defaults__", "__kwdefaults__")
 _contents_of_cell = operator.attrgetter("cell_contents")
 
 
@@ -55,6 +56,7 @@ class Watch:
             return
         self.survey, self.leaves, self.contents = survey, survey.leaves, survey.contents
         self._snapshot, self.obstacle = _references(survey), survey.unmarked
+        self._locate_leaves()
         if len(survey.marks) > _LONGEST_FINGERPRINT:
             self.obstacle = "the model holds too many Python values to compare"
         if not self.obstacle:
@@ -75,12 +77,15 @@ class Watch:
         for array, shape, data in survey.arrays:
             if array.shape != shape or array.tobytes() != data:
                 return None
+        # By value, since writing through `.data` or NumPy leaves no other mark.
+        is_in_place = _whereabouts(self.leaves) == self._whereabouts
+        if is_in_place and all(map(bytes.startswith, self.contents, self._memory)):
+            return self
         if list(map(form_of, self.leaves)) != survey.forms:
             return None
-        # By value, since writing through `.data` or NumPy leaves no other mark.
-        places, sizes = map(Tensor.data_ptr, self.leaves), map(len, self.contents)
-        contents = list(map(ctypes.string_at, places, sizes))
-        if contents == self.contents:
+        if not is_in_place:
+            self._locate_leaves()
+        if (contents := list(map(bytes, self._memory))) == self.contents:
             return self
         for leaf, old, new in zip(self.leaves, self.contents, contents, strict=True):
             if old != new and not leaf.is_floating_point():
@@ -90,9 +95,21 @@ class Watch:
         watch.contents = contents
         return watch
 
+    def _locate_leaves(self) -> None:
+        """So that their memory can be compared with no copy, for as long as it stays in place."""
+        self._whereabouts = _whereabouts(self.leaves)
+        self._memory: list[Any] = [
+            (ctypes.c_char * len(data)).from_address(leaf.data_ptr()) if data else b""
+            for leaf, data in zip(self.leaves, self.contents, strict=True)
+        ]
+
     def variables(self) -> Iterator[Any]:
         """What the globals and the closures that they name hold now."""
         return _variables(self.survey) if self.survey else iter(())
+
+
+def _whereabouts(leaves: list[Tensor]) -> list[tuple]:
+    return [(t.data_ptr(), t.shape, t.stride(), t.dtype, t.requires_grad) for t in leaves]
 
 
 def _variables(survey: Survey) -> Iterator[Any]:
@@ -109,6 +126,7 @@ def _references(survey: Survey) -> list[Any] | None:
             *itertools.chain.from_iterable(survey.collections),
             *map(operator.getitem, survey.owners, survey.keys),
             *_variables(survey),
+            *itertools.chain.from_iterable(map(_code_and_defaults, survey.functions)),
             *map(type, survey.objects),
             *map(vars, survey.objects),
         ]

@@ -293,7 +293,7 @@ def test_constant_retracing_is_reported_once(cause, monkeypatch):
         change(float(number))
         pf(GAPS)
     with pytest.warns(UserWarning, match=cause) as caught:
-        for number in range(10, 14):
+        for number in range(10, 15):
             change(float(number))
             pf(GAPS)
     assert len(caught) == 1
@@ -306,6 +306,15 @@ def test_new_shapes_and_times_are_no_retraces():
     pf.model.transition = lambda x, step: x + sum(range(step.t))
     for _ in range(14):
         state = pf.step(GAPS[0], state)
+
+
+def test_the_traces_that_lead_to_recipes_are_no_retraces():
+    model = Holder(torch.ones(1))
+    pf = compiled(model)
+    for _ in range(3):
+        for size in range(1, 13):
+            model.value += 1
+            pf(torch.full((size, 1, 1), math.nan))
 
 
 def test_retraces_that_take_little_of_the_time_are_not_reported():

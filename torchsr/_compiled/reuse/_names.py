@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 # With these, code can read an attribute that it does not name, or call a class that it does not.
-PRYING_BUILTINS = frozenset(["getattr", "hasattr", "vars", "dir", "type"])
+_PRYING_BUILTINS = frozenset(["getattr", "hasattr", "vars", "dir", "type"])
 _PRYING_ATTRIBUTES = frozenset(
     [
         *("__dict__", "__class__", "__getattribute__", "__getstate__", "__reduce__"),
@@ -20,6 +20,11 @@ _READING_A_GLOBAL = "LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"
 # The rest of `getattr(a.b, "name")` or `getattr(a.b, "name", 1.0)`, which does name what it reads.
 _WITH_A_FIXED_NAME = re.compile(
     r"(PUSH_NULL )?LOAD_(FAST|FAST_BORROW|DEREF|GLOBAL) (LOAD_ATTR )*(LOAD_CONST ){1,2}(PRE)?CALL "
+)
+_CONSTRUCTORS = frozenset(["__init__", "__post_init__"])
+# Only copying and pickling call these, and code that does either pries.
+_COPIERS = frozenset(
+    ["__getstate__", "__setstate__", "__reduce__", "__reduce_ex__", "__copy__", "__deepcopy__"]
 )
 # Weakly, since a parametrized module has a class of its own, which refers to it.
 _in_classes = weakref.WeakKeyDictionary[type, frozenset[str]]()
@@ -41,6 +46,39 @@ class Names(NamedTuple):
     prying: str | None
 
 
+class Mentions:
+    """What all the code that a survey has met so far may read.
+
+    Attributes:
+        written, attributes: as in `Names`.
+        prying: why any attribute may be read, or None.
+        constructs: whether a class of the user's may be called.
+    """
+
+    def __init__(self) -> None:
+        self.written, self.attributes = set[str](), set[str]()
+        self.prying: str | None = None
+        self.constructs = False
+
+    def note_code(self, code: types.CodeType) -> None:
+        names = in_code(code)
+        self.written |= names.written
+        # Globals too, since NumPy's `mean` calls an object's method of that name.
+        self.attributes.update(names.attributes, names.globals)
+        if names.prying:
+            self.note_prying(f"`{code.co_qualname}` uses `{names.prying}`")
+
+    def note_prying(self, reason: str) -> None:
+        self.prying = self.prying or reason
+
+    def may_be_read(self, name: Any) -> bool:
+        if self.prying or type(name) is not str:
+            return True
+        if name in _CONSTRUCTORS:
+            return self.constructs
+        return name not in _COPIERS and (name in self.attributes or name.startswith("__"))
+
+
 @functools.lru_cache(maxsize=4096)
 def in_code(code: types.CodeType) -> Names:
     written, read, attributes, prying = set[str](), set[str](), set[str](), set[str]()
@@ -55,7 +93,7 @@ def in_code(code: types.CodeType) -> Names:
                     written.add("__import__")
                 elif step.opname in _READING_A_GLOBAL:
                     read.add(step.argval)
-                    if step.argval in PRYING_BUILTINS and not _has_a_fixed_name(steps[place:]):
+                    if step.argval in _PRYING_BUILTINS and not _has_a_fixed_name(steps[place:]):
                         prying.add(step.argval)
                 elif step.opcode in dis.hasname and step.opname != "STORE_ATTR":
                     attributes.add(step.argval)

@@ -109,16 +109,23 @@ class _TraceKey(NamedTuple):
 
 
 class TraceLog:
-    """The steps that one filter has had to trace. `repeats` counts those that it had before."""
+    """The steps that one filter has had to trace.
+
+    Attributes:
+        repeats: how often it has traced one again, and not on the way to a recipe.
+    """
 
     def __init__(self) -> None:
-        self.repeats, self._traced = 0, set[_TraceKey]()
+        self.repeats, self._models = 0, dict[_TraceKey, int]()
 
-    def note(self, call: CallKind, moment: Moment, program: Program) -> None:
-        key = _TraceKey(call, moment.kind, repr([value for _, value in program.conditions]))
-        self.repeats += key in self._traced
-        if len(self._traced) < _MOST_STEPS:
-            self._traced.add(key)
+    def note(self, key: _TraceKey, watch: Watch, is_early: bool) -> None:
+        """`is_early`: a model like this one may yet get a recipe."""
+        model = hash(watch.fingerprint)
+        if key in self._models:
+            self.repeats += not (is_early and self._models[key] == model)
+        elif len(self._models) >= _MOST_STEPS:
+            self._models.clear()
+        self._models[key] = model
 
 
 class Replayer:
@@ -139,7 +146,7 @@ class Replayer:
             program = trace()
             # The user's mode is no fault of the model's, and nothing there would cure it.
             if watch.obstacle:
-                self._log.note(self._call, moment, program)
+                self._note(moment, program, is_early=False)
             return program
         history = _histories.pop(key, None) or _History()
         _histories[key] = history
@@ -163,7 +170,7 @@ class Replayer:
             return program
 
         program = trace()
-        self._log.note(self._call, moment, program)
+        self._note(moment, program, is_early=history.misses < 2)
         history.misses, history.carries = history.misses + 1, program.carries
         # Ever more rarely, since a model that reads its values in Python will go on missing.
         if history.misses > 1 and history.misses.bit_count() == 1 and not history.has_erred:
@@ -171,6 +178,10 @@ class Replayer:
         if _histories.pop(key, None):
             _histories[key._replace(t=moment.t if program.conditions else None)] = history
         return program
+
+    def _note(self, moment: Moment, program: Program, is_early: bool) -> None:
+        answers = repr([value for _, value in program.conditions])
+        self._log.note(_TraceKey(self._call, moment.kind, answers), self._watch, is_early)
 
     def _key(self, moment: Moment) -> _HistoryKey | None:
         # A mode of the user's is state that no fingerprint holds.

@@ -26,7 +26,7 @@ class _Seen(NamedTuple):
 
     @classmethod
     def by(cls, watch: Watch) -> "_Seen":
-        return cls(watch.survey.marks if watch.survey else [], list(map(hash, watch.contents)))
+        return cls(watch.found.marks, list(map(hash, watch.contents)))
 
 
 class Retraces:
@@ -60,7 +60,7 @@ class Retraces:
 
 
 def _cause(watch: Watch, before: _Seen, now: _Seen) -> str:
-    if (survey := watch.survey) is None:
+    if (found := watch.found).opaque:
         return (
             f"{watch.obstacle}. Keep that out of what the model's and the proposal's methods use: "
             "take what they need from it before the call, and hold that in tensors or pass it as "
@@ -70,15 +70,16 @@ def _cause(watch: Watch, before: _Seen, now: _Seen) -> str:
         pairs = enumerate(zip(before.marks, now.marks, strict=False))
         first = next((number for number, (a, b) in pairs if a != b), len(now.marks) - 1)
         return (
-            f"{_places.in_words(survey.place_of_mark(first))} keeps changing. Hold what varies in "
+            f"{_places.in_words(found.place_of_mark(first))} keeps changing. Hold what varies in "
             "a floating-point tensor of a fixed shape, or pass it as `inputs`."
         )
     if watch.obstacle:
         return f"{watch.obstacle}, so that no trace can be replayed. Take that out of the model."
-    leaves = zip(survey.leaf_places, before.contents, now.contents, strict=True)
+    leaves = zip(found.leaf_places, before.contents, now.contents, strict=True)
     changed = [_places.in_words(place) for place, old, new in leaves if old != new]
     named = ", ".join(changed[:_MOST_NAMED]) + " and others" * (len(changed) > _MOST_NAMED)
-    event = f"the values of {named} keep changing" if changed else "each call needs a gradient"
+    event = f"the values of {named} keep changing"
+    event = event if changed else "each call needs a gradient or finds new tensors"
     return (
         f"{event}, and what the model does with its tensors cannot be replayed. Keep them in "
         "torch's own operations, with no `.item()`, `if`, NumPy, `torch.tensor([a, b])` or "

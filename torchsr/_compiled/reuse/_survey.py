@@ -11,7 +11,7 @@ import functools
 import operator
 import types
 import weakref
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,11 +20,11 @@ from torch import Tensor, nn
 
 from torchsr._compiled.record._bytes import bytes_of
 from torchsr._compiled.reuse import _names, _places, _trusted_code
+from torchsr._compiled.reuse._findings import ABSENT, Findings, Slots, form_of
 from torchsr._compiled.reuse._places import ATTRIBUTE, CLOSURE, GLOBAL, ITEM, ROOT, WITHIN, Place
 from torchsr._compiled.reuse._trusted_code import IMMUTABLE, NAMESPACES, PLAIN, is_pure
 from torchsr._core import _torch_internals
 
-ABSENT = object()
 _MOST_OBJECTS = 5000
 _DICTS = (dict, collections.OrderedDict)
 _SEQUENCES = (list, set, tuple, frozenset, collections.deque)
@@ -37,20 +37,10 @@ _UNREAD_MEMBERS = {
     *("__dict__", "__weakref__", "__annotations__", "_abc_impl", "__orig_bases__"),
     *("__dataclass_fields__", "__dataclass_params__"),
 }
-_CONSTRUCTORS = {"__init__", "__post_init__"}
-# Only copying and pickling call these, and code that does either pries.
-_COPIERS = {
-    "__getstate__",
-    "__setstate__",
-    "__reduce__",
-    "__reduce_ex__",
-    "__copy__",
-    "__deepcopy__",
-}
 _PRYING = frozenset([getattr, hasattr, vars, dir, type, operator.attrgetter, operator.methodcaller])
 
 
-class Opaque(Exception):
+class _Opaque(Exception):
     """Says what cannot be watched."""
 
 
@@ -66,52 +56,23 @@ class _Table(NamedTuple):
     is_record: bool = False
 
 
-def form_of(tensor: Tensor) -> tuple:
-    """All that Python can know of it without its values."""
-    layout = tensor.shape, tensor.stride(), tensor.storage_offset()
-    return layout, tensor.dtype, tensor.requires_grad, tensor.is_leaf, tensor.is_cpu
+def survey(model: Any, proposal: Any) -> Findings:
+    found = Findings()
+    try:
+        _Survey(found).make(model, proposal)
+    except _Opaque as reason:
+        found.opaque, found.cells = str(reason), []
+    return found
 
 
-class Survey:
-    """What the model and the proposal can read now. Making it raises `Opaque`.
-
-    Attributes:
-        leaves, forms, contents, leaf_places: of every tensor.
-        arrays: each with its shape and its bytes.
-        marks: the same for two surveys only if nothing differs but the values of real leaves.
-            They keep nothing of the user's alive.
-        unmarked: why the marks may not tell all, or None.
-        collections, empty: whose items were read, and the dicts that had none.
-        objects, functions, cells: whose class and dict, code and defaults, and contents were read.
-        namespaces, names: where each global was read.
-        owners, keys: where each attribute was read, if its owner has others that were not.
-    """
-
-    def __init__(self, model: Any, proposal: Any) -> None:
-        self.leaves: list[Tensor] = []
-        self.forms: list[tuple] = []
-        self.contents: list[bytes] = []
-        self.leaf_places: list[Place] = []
-        self.arrays: list[tuple[np.ndarray, tuple, bytes]] = []
-        self.marks: list[Any] = []
-        self.unmarked: str | None = None
-        self.collections: list[Iterable[Any]] = []
-        self.empty: list[dict] = []
-        self.objects: list[Any] = []
-        self.functions: list[types.FunctionType] = []
-        self.cells: list[types.CellType] = []
-        self.namespaces: list[dict] = []
-        self.names: list[str] = []
-        self.owners: list[Mapping[str, Any]] = []
-        self.keys: list[str] = []
+class _Survey:
+    def __init__(self, found: Findings) -> None:
+        self._found, self._mentions = found, _names.Mentions()
         self._seen: dict[int, tuple[int, Any]] = {}
         self._modules: dict[types.ModuleType, set[str]] = {}
         self._tables: list[_Table] = []
-        self._trail: list[tuple[int, Place]] = []
-        self._written: set[str] = set()
-        self._named: set[str] = set()
-        self._prying: str | None = None
-        self._constructs = False
+
+    def make(self, model: Any, proposal: Any) -> None:
         hooks = _torch_internals.global_forward_hooks()
         try:
             self._visit(None, ROOT, [("model", model), ("proposal", proposal), *hooks.items()])
@@ -122,18 +83,15 @@ class Survey:
         for table in self._tables:
             self._watch_table(table)
 
-    def place_of_mark(self, number: int) -> Place:
-        return next(place for start, place in reversed(self._trail) if start <= number)
-
-    def _opaque(self, problem: str) -> Opaque:
+    def _opaque(self, problem: str) -> _Opaque:
         """About the thing that is being visited."""
-        reason = f"{_places.with_its_origin(self._trail[-1][1])} {problem}"
-        if self._prying:
-            reason += f" (every attribute counts, since {self._prying})"
-        return Opaque(reason)
+        reason = f"{_places.with_its_origin(self._found.trail[-1][1])} {problem}"
+        if self._mentions.prying:
+            reason += f" (every attribute counts, since {self._mentions.prying})"
+        return _Opaque(reason)
 
     def _visit(self, owner: Place | None, way: str, things: Iterable[tuple[Any, Any]]) -> None:
-        marks, seen, trail = self.marks, self._seen, self._trail
+        marks, seen, trail = self._found.marks, self._seen, self._found.trail
         for key, thing in things:
             kind, place = type(thing), (owner, way, key)
             trail.append((len(marks), place))
@@ -155,7 +113,7 @@ class Survey:
             elif isinstance(thing, IMMUTABLE) and not isinstance(thing, enum.Enum):
                 marks += weakref.ref(kind), _trusted_code.description(thing)
                 if marks[-1] is None:
-                    self.unmarked = f"{_places.in_words(place)} cannot be compared"
+                    self._found.unmarked = f"{_places.in_words(place)} cannot be compared"
             else:
                 seen[id(thing)] = len(seen), thing
                 if len(seen) > _MOST_OBJECTS:
@@ -171,9 +129,9 @@ class Survey:
 
     def _visit_dict(self, items: dict, place: Place, way: str = ITEM) -> None:
         if not items:
-            return self.empty.append(items)
-        self.collections += items.keys(), items.values()
-        self._visit_within(place, *[key for key in items if type(key) not in PLAIN])
+            return self._found.empty.append(items)
+        self._found.collections += items.keys(), items.values()
+        self._visit_within(place, *[key for key in items if type(key) is not str])
         self._visit(place, way, list(items.items()))
 
     def _visit_parts(self, thing: Any, place: Place) -> None:
@@ -183,18 +141,18 @@ class Survey:
         elif isinstance(thing, Tensor):
             self._visit_tensor(thing, place)
         elif type(thing) is np.ndarray and not thing.dtype.hasobject:
-            self.arrays.append((thing, thing.shape, data := thing.tobytes()))
-            self.marks += thing.dtype, thing.shape, thing.strides, _trusted_code.digest(data)
+            self._found.arrays.append((thing, thing.shape, data := thing.tobytes()))
+            self._found.marks += thing.dtype, thing.shape, thing.strides, _trusted_code.digest(data)
         elif isinstance(thing, types.ModuleType):
             self._modules[thing] = set()
-            self.marks.append(weakref.ref(thing))
+            self._found.marks.append(weakref.ref(thing))
         elif isinstance(thing, types.BuiltinFunctionType):
             self._visit_builtin(thing, place)
         elif isinstance(thing, types.MethodType):
             self._visit_within(place, thing.__func__, thing.__self__)
         elif isinstance(thing, staticmethod | classmethod):
             if isinstance(thing, classmethod) and not is_pure(thing.__func__.__module__):
-                self._pries(f"{_places.in_words(place)} is a class method")
+                self._mentions.note_prying(f"{_places.in_words(place)} is a class method")
             self._visit_within(place, thing.__func__)
         elif isinstance(thing, property):
             self._visit_within(place, thing.fget)
@@ -202,8 +160,8 @@ class Survey:
             self._visit_within(place, thing.func, thing.args, thing.keywords)
         elif isinstance(thing, _DESCRIPTORS):
             if getattr(thing, "__name__", "") == "__getattribute__":
-                self._pries("`__getattribute__` is used")
-            self.marks.append(thing)
+                self._mentions.note_prying("`__getattribute__` is used")
+            self._found.marks.append(thing)
         elif isinstance(thing, enum.Enum):
             self._visit_enum(thing, place)
         elif type(thing) is weakref.ref:
@@ -219,12 +177,12 @@ class Survey:
             or tensor.is_quantized
         ):
             raise self._opaque("is not a plain tensor on the CPU, and so cannot be watched")
-        self.leaves.append(tensor)
-        self.leaf_places.append(place)
-        self.forms.append(form := form_of(tensor))
-        self.contents.append(data := bytes_of(tensor))
+        self._found.leaves.append(tensor)
+        self._found.leaf_places.append(place)
+        self._found.forms.append(form := form_of(tensor))
+        self._found.contents.append(data := bytes_of(tensor))
         values = None if tensor.is_floating_point() else _trusted_code.digest(data)
-        self.marks += form, tensor.is_inference(), values
+        self._found.marks += form, tensor.is_inference(), values
         self._visit_within(place, vars(tensor))
 
     def _visit_builtin(self, function: types.BuiltinFunctionType, place: Place) -> None:
@@ -232,11 +190,11 @@ class Survey:
         if not (owner is None or isinstance(owner, types.ModuleType | type)):
             self._visit_within(place, function.__qualname__, owner)
             if function.__name__ in ("format", "format_map"):
-                self._pries("`format` is used")
+                self._mentions.note_prying("`format` is used")
         elif is_pure(function.__module__) or owner is tuple:
             if function in _PRYING:
-                self._pries(f"`{function.__name__}` is used")
-            self.marks.append(function)
+                self._mentions.note_prying(f"`{function.__name__}` is used")
+            self._found.marks.append(function)
         else:
             raise self._opaque(f"is `{function.__qualname__}`, whose answers cannot be watched")
 
@@ -245,28 +203,25 @@ class Survey:
         # By its globals, since a decorator's wrapper takes the name of what it wraps.
         home = function.__globals__.get("__name__")
         if is_pure(home):
-            self.marks.append(weakref.ref(function))
+            self._found.marks.append(weakref.ref(function))
             if home == "dataclasses":
-                self._pries(f"`{function.__name__}` is used")
+                self._mentions.note_prying(f"`{function.__name__}` is used")
         else:
             names = _names.in_code(code)
             if reaching := names.written & _trusted_code.REACHING:
                 used = min(reaching).strip("_")
                 raise self._opaque(f"uses `{used}`, whose results cannot be watched")
-            if names.prying:
-                self._pries(f"`{code.co_qualname}` uses `{names.prying}`")
+            self._mentions.note_code(code)
             # By `id`, code could tell two models apart that are alike in all else.
             if not names.written.isdisjoint(("id", "hash")):
-                self.unmarked = f"`{code.co_qualname}` uses `id` or `hash`"
-            self._written |= names.written
-            self._named |= names.attributes
-            self.marks += code, function.__name__
-            self.functions.append(function)
+                self._found.unmarked = f"`{code.co_qualname}` uses `id` or `hash`"
+            self._found.marks += code, function.__name__
+            self._found.functions.append(function)
             self._visit_globals(place, GLOBAL, function.__globals__, names.globals)
             own = "__defaults__", "__kwdefaults__"
             self._visit(place, ATTRIBUTE, [(name, getattr(function, name)) for name in own])
             self._visit_dict(vars(function), place, ATTRIBUTE)
-        self.cells += cells
+        self._found.cells += cells
         for name, cell in zip(code.co_freevars, cells, strict=True):
             if name == "__class__" and isinstance(cell.cell_contents, type):  # For `super()`.
                 self._visit_class(cell.cell_contents, place)
@@ -277,7 +232,7 @@ class Survey:
         # The class's own workings are in C, and so are left out.
         kinds = [kind for kind in type(member).__mro__ if not is_pure(kind.__module__)]
         code = [each for kind in kinds for each in vars(kind).values() if isinstance(each, _CODE)]
-        self.collections += [vars(member).values(), *(vars(kind).values() for kind in kinds)]
+        self._found.collections += [vars(member).values(), *(vars(kind).values() for kind in kinds)]
         values = [value for value in vars(member).values() if value is not type(member)]
         self._visit_within(place, *values, *code)
 
@@ -286,17 +241,17 @@ class Survey:
         if isinstance(thing, dict):
             self._visit_dict(thing, place)
         elif isinstance(thing, _SEQUENCES):
-            self.collections += () if isinstance(thing, tuple | frozenset) else [thing]
+            self._found.collections += () if isinstance(thing, tuple | frozenset) else [thing]
             self._visit(place, ITEM, enumerate(list(thing)))
         elif not _trusted_code.has_no_state_in_c(kind):
             raise self._opaque(f"is a `{kind.__name__}`, which cannot be watched")
         self._visit_class(kind, place)
-        if slots := _Slots.of(thing):
-            self.collections.append(slots)
+        if slots := Slots.of(thing):
+            self._found.collections.append(slots)
             self._visit(place, ATTRIBUTE, zip(slots.names, slots, strict=True))
         if not hasattr(thing, "__dict__"):
             return
-        self.objects.append(thing)
+        self._found.objects.append(thing)
         attributes, unread = vars(thing), getattr(kind, "_unread_by_steps", ())
         names = [name for name in attributes if name not in unread]
         is_record = isinstance(thing, NAMESPACES) or hasattr(kind, "__dataclass_fields__")
@@ -310,24 +265,24 @@ class Survey:
 
     def _note_that_it_may_be_called(self, kind: type) -> None:
         if kind in _PRYING:
-            self._pries(f"`{kind.__name__}` is used")
+            self._mentions.note_prying(f"`{kind.__name__}` is used")
         elif not _trusted_code.is_a_librarys(kind):
-            self._constructs = True
+            self._mentions.constructs = True
             # A module's constructor is never followed: it may load a file, and is rarely a step's.
             if issubclass(kind, nn.Module):
-                self._pries(f"a step may make a `{kind.__name__}`")
+                self._mentions.note_prying(f"a step may make a `{kind.__name__}`")
 
     def _visit_class(self, kind: type, origin: Place) -> None:
-        self.marks.append(weakref.ref(kind))
+        self._found.marks.append(weakref.ref(kind))
         if id(kind) in self._seen:
             return
         self._seen[id(kind)] = len(self._seen), kind
         is_a_librarys = _trusted_code.is_a_librarys(kind)
         if is_a_librarys:
-            self._named |= _names.in_class(kind)
-        if not _trusted_code.is_read_by_name(kind):
-            self._constructs |= not (is_a_librarys or issubclass(kind, nn.Module))
-            self._named.update(*map(vars, kind.__mro__))
+            self._mentions.attributes |= _names.in_class(kind)
+        elif not _trusted_code.is_read_by_name(kind):
+            self._mentions.constructs |= not issubclass(kind, nn.Module)
+            self._mentions.attributes.update(*map(vars, kind.__mro__))
         if not is_a_librarys or kind.__module__.startswith("torchsr.models"):
             unread = _UNREAD_MEMBERS | ({"__init__"} if issubclass(kind, nn.Module) else set())
             names = [
@@ -341,58 +296,48 @@ class Survey:
         for base in kind.__bases__:
             self._visit_class(base, origin)
 
-    def _pries(self, reason: str) -> None:
-        self._prying = self._prying or reason
-
-    def _may_be_read(self, name: Any) -> bool:
-        if self._prying or type(name) is not str:
-            return True
-        if name in _CONSTRUCTORS:
-            return self._constructs
-        return name not in _COPIERS and (name in self._named or name.startswith("__"))
-
     def _visit_table(self, table: _Table, due: Iterable[str]) -> None:
         self._tables.append(table)
-        self._follow(table, {*due, *filter(self._may_be_read, table.waiting)})
+        self._follow(table, {*due, *filter(self._mentions.may_be_read, table.waiting)})
 
     def _visit_tables(self) -> bool:
         """Follow the attributes that have been named by now, and say whether there were any."""
-        before = len(self.marks)
+        before = len(self._found.marks)
         for number, table in enumerate(self._tables):
-            if due := set(filter(self._may_be_read, table.waiting)):
-                self.marks += "table", number
+            if due := set(filter(self._mentions.may_be_read, table.waiting)):
+                self._found.marks += "table", number
                 self._follow(table, due)
-        return len(self.marks) > before
+        return len(self._found.marks) > before
 
     def _follow(self, table: _Table, due: set[str]) -> None:
         attributes, place, waiting, _ = table
         found = [(name, attributes.get(name, ABSENT)) for name in waiting if name in due]
         waiting[:] = [name for name in waiting if name not in due]
         self._visit(place, ATTRIBUTE, found)
-        self.marks.append(())
+        self._found.marks.append(())
 
     def _watch_table(self, table: _Table) -> None:
         attributes, place, unread, is_record = table
-        self.collections.append(attributes)
+        self._found.collections.append(attributes)
         for name in unread if is_record else ():
-            self._trail.append((len(self.marks), (place, ATTRIBUTE, name)))
-            self.marks += name, id(attributes.get(name))
+            self._found.trail.append((len(self._found.marks), (place, ATTRIBUTE, name)))
+            self._found.marks += name, id(attributes.get(name))
         if unread and not is_record:
             read = [name for name in attributes if name not in unread]
-            self.owners += [attributes] * len(read)
-            self.keys += read
+            self._found.owners += [attributes] * len(read)
+            self._found.keys += read
         else:
-            self.collections.append(attributes.values())
+            self._found.collections.append(attributes.values())
 
     def _visit_globals(self, owner: Place, way: str, namespace: dict, names: Iterable[str]) -> None:
         found = [(name, namespace.get(name, ABSENT)) for name in names]
-        self.namespaces += [namespace] * len(found)
-        self.names += [name for name, _ in found]
+        self._found.namespaces += [namespace] * len(found)
+        self._found.names += [name for name, _ in found]
         self._visit(owner, way, found)
 
     def _visit_modules(self) -> bool:
         """Of a Python module, only the names that some code mentions can be read."""
-        unread = [(module, self._written - done) for module, done in self._modules.items()]
+        unread = [(module, self._mentions.written - done) for module, done in self._modules.items()]
         for module, names in unread:
             if not names:
                 continue
@@ -400,29 +345,8 @@ class Survey:
             place, name = (None, ROOT, module.__name__), module.__name__
             is_pried = {"getattr", "vars", "__dict__"} & names or "__getattr__" in vars(module)
             if name.startswith(_trusted_code.IMPURE) or (is_pried and not is_pure(name)):
-                self._trail.append((len(self.marks), place))
+                self._found.trail.append((len(self._found.marks), place))
                 raise self._opaque("is a module that cannot be watched")
-            self.marks.append(weakref.ref(module))
+            self._found.marks.append(weakref.ref(module))
             self._visit_globals(place, ATTRIBUTE, vars(module), sorted(vars(module).keys() & names))
         return any(names for _, names in unread)
-
-
-class _Slots:
-    """What an object's `__slots__` hold at the time of asking."""
-
-    def __init__(self, owner: Any, slots: list[Any]) -> None:
-        self._owner, self._slots, self.names = owner, slots, [slot.__name__ for slot in slots]
-
-    @classmethod
-    def of(cls, owner: Any) -> "_Slots | None":
-        kinds = [kind for kind in type(owner).__mro__ if vars(kind).get("__slots__")]
-        members = [member for kind in kinds for member in vars(kind).values()]
-        slots = [member for member in members if isinstance(member, types.MemberDescriptorType)]
-        return cls(owner, slots) if slots else None
-
-    def __iter__(self) -> Iterator[Any]:
-        for slot in self._slots:
-            try:
-                yield slot.__get__(self._owner)
-            except AttributeError:
-                yield ABSENT

@@ -5,18 +5,16 @@ If the model reaches what cannot be seen into, every call is traced. That is slo
 
 import copy
 import ctypes
-import itertools
 import operator
 from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor
 
-from torchsr._compiled.reuse._survey import ABSENT, Opaque, Survey, form_of
+from torchsr._compiled.reuse._findings import form_of
+from torchsr._compiled.reuse._survey import survey
 
 _LONGEST_FINGERPRINT = 100_000
-_code_and_defaults = operator.attrgetter("__code__", "__defaults__", "__kwdefaults__")
-_contents_of_cell = operator.attrgetter("cell_contents")
 
 
 class Fingerprint:
@@ -37,51 +35,42 @@ class Watch:
     """What a model and a proposal could read when it was made.
 
     Attributes:
-        survey: None if they reach something that cannot be watched.
         leaves, contents: every tensor that they could read, and its bytes at that time.
         fingerprint: it keeps nothing of the user's alive. None if there is an `obstacle`.
         obstacle: in words, what cannot be watched or compared.
     """
 
     def __init__(self, model: Any, proposal: Any) -> None:
-        self.survey: Survey | None = None
-        self.leaves: list[Tensor] = []
-        self.contents: list[bytes] = []
-        self.fingerprint: Fingerprint | None = None
-        self.obstacle: str | None
-        try:
-            survey = Survey(model, proposal)
-        except Opaque as reason:
-            self.obstacle = str(reason)
-            return
-        self.survey, self.leaves, self.contents = survey, survey.leaves, survey.contents
-        self._snapshot, self.obstacle = _references(survey), survey.unmarked
+        self.found = found = survey(model, proposal)
+        self.leaves, self.contents = found.leaves, found.contents
+        self.obstacle = found.opaque or found.unmarked
+        self._snapshot = None if found.opaque else found.references()
         self._locate_leaves()
-        if len(survey.marks) > _LONGEST_FINGERPRINT:
+        if not self.obstacle and len(found.marks) > _LONGEST_FINGERPRINT:
             self.obstacle = "the model holds too many Python values to compare"
-        if not self.obstacle:
-            self.fingerprint = Fingerprint(survey.marks)
+        self.fingerprint = None if self.obstacle else Fingerprint(found.marks)
 
     def unchanged(self) -> bool:
         return self.brought_up_to_date() is self
 
     def brought_up_to_date(self) -> "Watch | None":
         """Itself if nothing has changed, a new one if only real leaves' values have, or None."""
-        if (survey := self.survey) is None or self._snapshot is None or any(survey.empty):
+        found = self.found
+        if self._snapshot is None or any(found.empty):
             return None
-        now = _references(survey)
+        now = found.references()
         if now is None or len(now) != len(self._snapshot):
             return None
         if not all(map(operator.is_, now, self._snapshot)):
             return None
-        for array, shape, data in survey.arrays:
+        for array, shape, data in found.arrays:
             if array.shape != shape or array.tobytes() != data:
                 return None
         # By value, since writing through `.data` or NumPy leaves no other mark.
         is_in_place = _whereabouts(self.leaves) == self._whereabouts
         if is_in_place and all(map(bytes.startswith, self.contents, self._memory)):
             return self
-        if list(map(form_of, self.leaves)) != survey.forms:
+        if list(map(form_of, self.leaves)) != found.forms:
             return None
         if not is_in_place:
             self._locate_leaves()
@@ -105,30 +94,8 @@ class Watch:
 
     def variables(self) -> Iterator[Any]:
         """What the globals and the closures that they name hold now."""
-        return _variables(self.survey) if self.survey else iter(())
+        return self.found.variables()
 
 
 def _whereabouts(leaves: list[Tensor]) -> list[tuple]:
     return [(t.data_ptr(), t.shape, t.stride(), t.dtype, t.requires_grad) for t in leaves]
-
-
-def _variables(survey: Survey) -> Iterator[Any]:
-    return itertools.chain(
-        map(dict.get, survey.namespaces, survey.names, itertools.repeat(ABSENT)),
-        map(_contents_of_cell, survey.cells),
-    )
-
-
-def _references(survey: Survey) -> list[Any] | None:
-    """All that the watched objects refer to now. None if something has been deleted."""
-    try:
-        return [
-            *itertools.chain.from_iterable(survey.collections),
-            *map(operator.getitem, survey.owners, survey.keys),
-            *_variables(survey),
-            *itertools.chain.from_iterable(map(_code_and_defaults, survey.functions)),
-            *map(type, survey.objects),
-            *map(vars, survey.objects),
-        ]
-    except (KeyError, ValueError, RuntimeError):  # The last, if another thread is changing a dict.
-        return None

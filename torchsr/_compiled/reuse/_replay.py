@@ -112,17 +112,17 @@ class TraceLog:
     """The steps that one filter has had to trace.
 
     Attributes:
-        repeats: how often it has traced one again, and not on the way to a recipe.
+        repeats: how often it has traced one again, for a cause that the user might remove.
     """
 
     def __init__(self) -> None:
         self.repeats, self._models = 0, dict[_TraceKey, int]()
 
-    def note(self, key: _TraceKey, watch: Watch, is_early: bool) -> None:
-        """`is_early`: a model like this one may yet get a recipe."""
+    def note(self, key: _TraceKey, watch: Watch, is_excused: bool) -> None:
+        """`is_excused`: it does not count if the last trace was of a model like this one."""
         model = hash(watch.fingerprint)
         if key in self._models:
-            self.repeats += not (is_early and self._models[key] == model)
+            self.repeats += not (is_excused and self._models[key] == model)
         elif len(self._models) >= _MOST_STEPS:
             self._models.clear()
         self._models[key] = model
@@ -146,7 +146,7 @@ class Replayer:
             program = trace()
             # The user's mode is no fault of the model's, and nothing there would cure it.
             if watch.obstacle:
-                self._note(moment, program, is_early=False)
+                self._note(moment, program, is_excused=False)
             return program
         history = _histories.pop(key, None) or _History()
         _histories[key] = history
@@ -170,7 +170,10 @@ class Replayer:
             return program
 
         program = trace()
-        self._note(moment, program, is_early=history.misses < 2)
+        # The first two lead to a recipe. And `LinearizedProposal` differentiates a constant at the
+        # first step, which has no recipe with gradients, whatever the user does.
+        is_ours = known and not known.recipe.is_differentiable and _is_ready_made(task.proposal)
+        self._note(moment, program, is_excused=history.misses < 2 or bool(is_ours))
         history.misses, history.carries = history.misses + 1, program.carries
         # Ever more rarely, since a model that reads its values in Python will go on missing.
         if history.misses > 1 and history.misses.bit_count() == 1 and not history.has_erred:
@@ -179,9 +182,9 @@ class Replayer:
             _histories[key._replace(t=moment.t if program.conditions else None)] = history
         return program
 
-    def _note(self, moment: Moment, program: Program, is_early: bool) -> None:
+    def _note(self, moment: Moment, program: Program, is_excused: bool) -> None:
         answers = repr([value for _, value in program.conditions])
-        self._log.note(_TraceKey(self._call, moment.kind, answers), self._watch, is_early)
+        self._log.note(_TraceKey(self._call, moment.kind, answers), self._watch, is_excused)
 
     def _key(self, moment: Moment) -> _HistoryKey | None:
         # A mode of the user's is state that no fingerprint holds.
@@ -189,6 +192,10 @@ class Replayer:
             return None
         at_any_time = _HistoryKey(fingerprint, self._call, moment.kind, None)
         return at_any_time if at_any_time in _histories else at_any_time._replace(t=moment.t)
+
+
+def _is_ready_made(proposal: object) -> bool:
+    return any(kind.__module__ == "torchsr.proposals" for kind in type(proposal).__mro__)
 
 
 def _with_recipe(task: Task, moment: Moment, watch: Watch, program: Program) -> _Replayable | None:

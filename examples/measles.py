@@ -56,8 +56,8 @@ class Measles(torchsr.StateSpaceModel):
 
     def observation(self, x, step):
         mean = self.rho * x["C"]
-        # The small term keeps the square root's gradient finite in a week with no cases.
-        return RoundedNormal(mean, (mean * (1 - self.rho + self.psi**2 * mean) + 1e-12).sqrt())
+        # `relu` keeps the square root's gradient finite in a week with no cases.
+        return RoundedNormal(mean, (mean * (1 - self.rho + self.psi**2 * mean)).relu().sqrt())
 
 
 @torch.no_grad()

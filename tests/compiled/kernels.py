@@ -4,9 +4,9 @@ import ctypes
 
 import torch
 
+from torchsr._compiled.code._assembly import WIDTH
 from torchsr._compiled.code._graph import F32, F64
 from torchsr._compiled.code._kernel import Candidate, Frame
-from torchsr._compiled.code._llvm import WIDTH
 
 TYPES = {torch.float32: F32, torch.float64: F64}
 

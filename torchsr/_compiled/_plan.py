@@ -43,7 +43,7 @@ class Plan(NamedTuple):
     angles: tuple[int, ...]
     angle_flags: Tensor
     has_integers: bool
-    cost: int
+    cost: float
     alive: list[Any]
 
 
@@ -206,7 +206,7 @@ class Programs:
         flags = np.zeros(sum(layouts[1].sizes), np.int64)
         flags[list(angles)] = 1
         table, picks, turning = map(torch.from_numpy, (np.array(rows, np.int64), choices, flags))
-        cost = max(program.lowered.cost for program in programs)
+        cost = max(program.cost for program in programs)
         return Plan(programs, table, picks, layouts[1:], angles, turning, has_integers, cost, alive)
 
     def _angles(

@@ -45,6 +45,7 @@ class Program(NamedTuple):
     carries: bool
     alarms: list[Any]
     boundary: Sequence[Tensor] = ()
+    cost: float = 0
 
     def holds_at(self, t: int) -> bool:
         return all(function(t) == value for function, value in self.conditions)
@@ -57,7 +58,9 @@ class Program(NamedTuple):
         address = ctypes.c_void_p.from_buffer(ctypes.c_char_p(pool)).value or 0
         backward = self.lowered.record.backward
         boundary = [tensors[number] for number, _ in backward.boundary] if backward else ()
-        return self._replace(pool=pool, address=address, boundary=boundary)
+        return self._replace(
+            pool=pool, address=address, boundary=boundary, cost=self.lowered.cost(numbers)
+        )
 
 
 # The dummies' number must not be mistaken for another axis. If it is, the next is tried.

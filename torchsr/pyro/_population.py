@@ -62,7 +62,7 @@ def advance(
     """Step `t`. `extend` runs once, on all candidates, or under `k="auto"` once for each round."""
     in_rounds = getattr(layer, "_draws_in_rounds", False)
     candidates = _Candidates(layer, fields, log_weights, extend, t, in_rounds)
-    return candidates.survivors(
+    return candidates.population(
         layer(_parents(layer, fields, log_weights), log_weights, candidates)
     )
 
@@ -77,9 +77,9 @@ def advance_in_one_call(
     candidates = _Candidates(layer, fields, log_weights, extend, t, in_rounds=False)
     arguments = _parents(layer, fields, log_weights), log_weights, candidates
     if not isinstance(layer, Resampler):
-        return candidates.survivors(layer(*arguments)), copies
+        return candidates.population(layer(*arguments)), copies
     out, worthwhile = layer._in_one_call(*arguments, copies)
-    return candidates.survivors(out), worthwhile if candidates.are_weighed else copies
+    return candidates.population(out), worthwhile if candidates.are_weighed else copies
 
 
 class _Candidates:
@@ -119,7 +119,7 @@ class _Candidates:
         self._numbers = torch.arange(first, self._drawn, device=self._log_weights.device)
         return self._numbers.view(copies, -1, 1), log_increments.expand(count).reshape(copies, -1)
 
-    def survivors(self, out: Resampled) -> Population:
+    def population(self, out: Resampled) -> Population:
         if not out.log_likelihood.item() > -math.inf:
             raise SMCFailed(f"Failed to find feasible hypothesis at step {self._t}.")
         fields = self._made[0]

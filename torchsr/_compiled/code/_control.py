@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 from torchsr._compiled.code._graph import Graph, Level, Loop, Node, where
 
-_USUAL_PASSES = 50
-
 
 def repeat(
     active: Node, initial: Sequence[Node], body: Callable[..., Sequence[Node]]
@@ -78,14 +76,3 @@ def outlined(function: Callable[..., Node], beyond: int = 0) -> Callable[..., No
         return args[0].graph.node("call", subroutine.result.type, args, subroutine)
 
     return call
-
-
-def cost_of(graph: Graph) -> int:
-    """About how many instructions a lane takes. A loop's passes are guessed, on the high side."""
-    total = 0
-    for node in graph.nodes:
-        own, loop = len(node.value.result.graph.nodes) if node.op == "call" else 1, node.loop
-        while loop:
-            own, loop = own * (1 if loop.captures else _USUAL_PASSES), loop.outer
-        total += own
-    return total

@@ -18,13 +18,15 @@ import enum
 from collections.abc import Sequence
 
 from torchsr._compiled import _printing
+from torchsr._compiled.code._assembly import WIDTH, vector
 from torchsr._compiled.code._graph import BYTES, I32, I64, Graph, Level, Node, where
-from torchsr._compiled.code._llvm import OUT_OF_MEMORY, WIDTH, Writer, vector
+from torchsr._compiled.code._llvm import Writer
 from torchsr._compiled.code._machine_code import MachineCode, compiled
 from torchsr._compiled.code._noise import Noise
+from torchsr._compiled.code._records import OUT_OF_MEMORY
 
 NO_FAULT = 2**63 - 1
-# What a backward kernel reports in place of a check, if it could not keep its loops' values.
+# What a kernel reports in place of a check, if it could not keep its loops' values.
 NO_MEMORY = -1
 _STEP_SHIFT, _CHECK_SHIFT = 24, 2
 # LLVM's time grows with the square of the stores between two branches.

@@ -7,18 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from torchsr._compiled.code._assembly import WIDTH, Assembly, vector
 from torchsr._compiled.code._control import Subroutine
-from torchsr._compiled.code._graph import BOOL, BYTES, F32, F64, I32, I64, REALS, Level, Loop, Node
+from torchsr._compiled.code._graph import BOOL, F32, F64, I32, I64, REALS, Level, Loop, Node
+from torchsr._compiled.code._interleaving import interleaved
+from torchsr._compiled.code._records import Records
 from torchsr._compiled.code._schedule import Schedule
 
-# How many candidates a vector holds. LLVM splits it where the processor's are shorter.
-WIDTH = 16
-# The block that a function with a backward pass must have, for when a loop's records do not fit.
-OUT_OF_MEMORY = "out.of.memory"
-
 _BITS = {BOOL: 1, "i8": 8, "i16": 16, I32: 32, I64: 64, F32: 32, F64: 64}
-# True and false as signs. LLVM would turn -1 and 0 back into a mask.
-_SIGNS = str(-(2**31)), "1"
+# Without AVX-512, LLVM would pack masks into bytes to combine them, and unpack the result again.
+# So such a mask is held in the signs of integers. LLVM would see through -1 and 0.
+_TRUE, _FALSE = str(-(2**31)), "1"
 _SUFFIX = {F32: "f32", F64: "f64"}
 _INTRINSICS = ("fabs", "sqrt", "floor", "ceil", "trunc", "rint", "copysign", "fmuladd")
 # For real numbers, then for integers.
@@ -34,10 +33,6 @@ _INSTRUCTIONS = {
 }
 
 
-def vector(type: str) -> str:
-    return f"<{WIDTH} x {type}>"
-
-
 def _literal(value: Any, type: str) -> str:
     if type in REALS:
         with np.errstate(over="ignore"):
@@ -46,15 +41,12 @@ def _literal(value: Any, type: str) -> str:
     return str(bool(value)).lower() if type == BOOL else str((value + half) % (2 * half) - half)
 
 
-class Writer:
+class Writer(Assembly):
     """The body of one function. Values that are the same in all lanes stay scalars."""
 
     def __init__(self, outputs: Iterable[Node], vectors: Iterable[Node] = ()) -> None:
+        super().__init__()
         self.schedule = Schedule(outputs, vectors)
-        self.block = "entry"
-        self._lines = ["entry:"]
-        # Those of the functions that it calls.
-        self._definitions = set[str]()
         self._names: dict[int, str] = {}
         self._signs: dict[int, str] = {}
         self._is_wide = self.schedule.is_wide
@@ -64,73 +56,35 @@ class Writer:
             for node in nodes
         }
         self._records = {
-            loop: _Records(self, nodes) for loop, nodes in list(self.schedule.recalled.items())
+            loop: Records(self, nodes, self._is_wide)
+            for loop, nodes in self.schedule.recalled.items()
         }
-
-    def function(self, header: str) -> str:
-        return "\n".join([self._definition(header), *sorted(self._definitions)])
-
-    def _definition(self, header: str) -> str:
-        return "\n".join([f"define {header} {{", *self._lines, "}"])
 
     def free_records(self) -> None:
         for records in self._records.values():
             records.free()
-
-    def line(self, text: str) -> None:
-        self._lines.append(text)
-
-    def let(self, text: str) -> str:
-        name = f"%v{len(self._lines)}"
-        self.line(f"{name} = {text}")
-        return name
-
-    def begin(self, block: str) -> None:
-        self.line(f"{block}:")
-        self.block = block
-
-    def branch(self, condition: str, taken: str, otherwise: str) -> None:
-        self.line(f"br i1 {condition}, label %{taken}, label %{otherwise}")
-
-    def call(self, result: str, name: str, *arguments: str) -> str:
-        """Call a function of LLVM's or of the C library. `arguments` come with their types."""
-        types = ", ".join(argument.rsplit(" ", 1)[0] for argument in arguments)
-        self._definitions.add(f"declare {result} @{name}({types})")
-        text = f"call {result} @{name}({', '.join(arguments)})"
-        if result != "void":
-            return self.let(text)
-        self.line(text)
-        return ""
-
-    def splat(self, name: str, type: str) -> str:
-        one = self.let(f"insertelement {vector(type)} poison, {type} {name}, i32 0")
-        pair = f"{vector(type)} {one}, {vector(type)} poison"
-        return self.let(f"shufflevector {pair}, {vector(I32)} zeroinitializer")
 
     def bind(self, node: Node, name: str) -> None:
         self._names[node.number] = name
 
     def typed(self, node: Node, wide: bool = True) -> str:
         """The node's type and name, as a vector if `wide`."""
-        return f"{self._type(node.type, wide)} {self._name(node, wide)}"
+        return f"{vector(node.type, wide)} {self._name(node, wide)}"
 
     def compute(self, level: Level, then: Callable[[Node], None] | None = None) -> None:
         schedule = self.schedule
         nodes = [node for node in schedule.bodies[None] if schedule.level(node) == level]
-        for node in schedule.interleaved(nodes):
+        for node in interleaved(nodes, self._is_wide):
             if node.op not in ("input", "literal"):
                 self.bind(node, self._instruction(node))
             if then:
                 then(node)
 
-    def _type(self, type: str, wide: bool) -> str:
-        return vector(type) if wide else type
-
     def _name(self, node: Node, wide: bool) -> str:
         if node.op == "literal":
             name = _literal(node.value, node.type)
-        elif node.number in self._signs:
-            name = self._is_negative(self._signs[node.number])
+        elif node.number in self._signs or (node.type == BOOL and wide and not self._is_wide(node)):
+            return self.let(f"icmp slt {vector(I32)} {self._as_signs(node)}, zeroinitializer")
         elif node.op == "load" and wide and not self._is_wide(node):
             # Read again where it is used: a network's weights would not fit in registers anyway.
             name = self._instruction(node)
@@ -166,10 +120,9 @@ class Writer:
         if wide and node.type == BOOL and op in ("and", "or", "xor"):
             return self._combine_masks(node)
         if op == "batch":
-            place = f"{self._batches[node.number]}, i64 {self._name(args[0], False)}"
-            place = self.let(f"getelementptr {self._type(node.type, wide)}, ptr {place}")
-            return self.let(f"load {self._type(node.type, wide)}, ptr {place}")
-        result, typed = self._type(node.type, wide), [self.typed(arg, wide) for arg in args]
+            place = self._place_in_batch(node, self._name(args[0], False))
+            return self.let(f"load {vector(node.type, wide)}, ptr {place}")
+        result, typed = vector(node.type, wide), [self.typed(arg, wide) for arg in args]
         if op in _INTRINSICS:
             suffix = f"v{WIDTH}" * wide + _SUFFIX[node.type]
             return self.call(result, f"llvm.{op}.{suffix}", *typed)
@@ -183,19 +136,15 @@ class Writer:
         return self.let(f"{instruction} {typed[0]}, {typed[1].rsplit(' ', 1)[1]}")
 
     def _combine_masks(self, node: Node) -> str:
-        """Without AVX-512, LLVM would pack each mask into bytes, and unpack the result again.
-
-        So a mask that is made of others is held in the signs of 32-bit integers.
-        """
         first, second = sorted(node.args, key=lambda arg: arg.number in self._signs)
-        signs, (true, false) = vector(I32), (self.splat(each, I32) for each in _SIGNS)
         if node.op == "xor" and second.number not in self._signs:
             return self.let(f"xor {self.typed(first)}, {self._name(second, True)}")
-        held = self._as_signs(second)
+        held, signs = self._as_signs(second), vector(I32)
         if node.op == "xor" or first.number in self._signs:
             held = self.let(f"{node.op} {signs} {self._as_signs(first)}, {held}")
         else:
-            chosen, otherwise = (held, false) if node.op == "and" else (true, held)
+            fixed = self.splat(_TRUE if node.op == "or" else _FALSE, I32)
+            chosen, otherwise = (fixed, held) if node.op == "or" else (held, fixed)
             held = self.let(f"select {self.typed(first)}, {signs} {chosen}, {signs} {otherwise}")
         self._signs[node.number] = held
         return held
@@ -203,11 +152,11 @@ class Writer:
     def _as_signs(self, mask: Node) -> str:
         if mask.number in self._signs:
             return self._signs[mask.number]
-        true, false = (f"{vector(I32)} {self.splat(each, I32)}" for each in _SIGNS)
+        if not self._is_wide(mask):
+            sign = self.let(f"select {self.typed(mask, False)}, i32 {_TRUE}, i32 {_FALSE}")
+            return self.splat(sign, I32)
+        true, false = (f"{vector(I32)} {self.splat(each, I32)}" for each in (_TRUE, _FALSE))
         return self.let(f"select {self.typed(mask)}, {true}, {false}")
-
-    def _is_negative(self, held: str) -> str:
-        return self.let(f"icmp slt {vector(I32)} {held}, zeroinitializer")
 
     def _is_mask(self, node: Node) -> bool:
         return node.type == BOOL and self._is_wide(node)
@@ -254,13 +203,13 @@ class Writer:
         # A variant for each mix of vectors and scalars would take LLVM too long.
         vectors = tuple(self._is_wide(arg) or (wide and arg.type in REALS) for arg in node.args)
         name, definitions = _defined(node.value, vectors)
-        self._definitions |= definitions
+        self.definitions |= definitions
         arguments = ", ".join(map(self.typed, node.args, vectors))
-        return self.let(f"call fastcc {self._type(node.type, wide)} @{name}({arguments})")
+        return self.let(f"call fastcc {vector(node.type, wide)} @{name}({arguments})")
 
     def _loop(self, loop: Loop) -> str:
         """Returns the number of its first record. What it carries is then bound to the results."""
-        body, label = self.schedule.bodies[loop], f"loop{len(self._lines)}"
+        body, label = self.schedule.bodies[loop], f"loop{len(self.lines)}"
         carried, records = [node for node in body if node.op == "carry"], self._records.get(loop)
         for other, theirs in self._records.items():
             if _outermost(other) is loop:
@@ -271,22 +220,19 @@ class Writer:
         before = self.block
         self.begin(label)
         # The phi instructions name values of the body, so they are filled in afterwards.
-        first = len(self._lines)
+        first = len(self.lines)
         for node in carried:
             self._bind_carried(node, self.let(""))
         record = records.append() if records else ""
-        for node in [*carried, *self.schedule.interleaved([n for n in body if n.op != "carry"])]:
+        for node in [*carried, *interleaved([n for n in body if n.op != "carry"], self._is_wide)]:
             if node.op != "carry":
                 self.bind(node, self._instruction(node))
-            if records:
-                records.store(record, node)
+            if records and records.holds(node):
+                records.store(record, node, self.typed(node, self._is_wide(node)))
         for batch in self.schedule.batches[loop]:
-            type = self._type(batch.type, self._is_wide(batch))
             for i, node in enumerate(batch.args[2:]):
-                place = self.let(
-                    f"getelementptr {type}, ptr {self._batches[batch.number]}, i64 {i}"
-                )
-                self.line(f"store {self.typed(node, self._is_wide(batch))}, ptr {place}")
+                value = self.typed(node, self._is_wide(batch))
+                self.line(f"store {value}, ptr {self._place_in_batch(batch, i)}")
         updated = [self._carried_form(node, node.args[1]) for node in carried]
         again = loop.active.args[1]
         is_once = again.op == "literal" and not again.value
@@ -297,12 +243,16 @@ class Writer:
         last = self.block
         self.begin(f"{label}.done")
         for i, node in enumerate(carried):
-            type = self._type(I32 if self._is_mask(node) else node.type, self._is_wide(node))
+            type = vector(I32 if self._is_mask(node) else node.type, self._is_wide(node))
             start = f"phi {type} [{initial[i]}, %{before}]"
             either = f"{start}, [{updated[i]}, %{last}]"
-            self._lines[first + i] += start if is_once else either
+            self.lines[first + i] += start if is_once else either
             self._bind_carried(node, self.let(either))
         return first_record
+
+    def _place_in_batch(self, batch: Node, index: int | str) -> str:
+        type, start = vector(batch.type, self._is_wide(batch)), self._batches[batch.number]
+        return self.let(f"getelementptr {type}, ptr {start}, i64 {index}")
 
     def _any(self, flags: Node) -> str:
         if not self._is_wide(flags):
@@ -324,80 +274,10 @@ def _defined(subroutine: Subroutine, vectors: tuple[bool, ...]) -> tuple[str, fr
     out.compute(Level.STEP)
     out.line(f"ret {out.typed(subroutine.result, any(vectors))}")
     name = f"{subroutine.name}.{''.join('v' if wide else 's' for wide in vectors)}"
-    result = out._type(subroutine.result.type, any(vectors))
+    result = vector(subroutine.result.type, any(vectors))
     parameters = ", ".join(out.typed(node, wide) for node, wide in inputs)
-    text = out._definition(f"internal fastcc {result} @{name}({parameters}) nounwind")
-    return name, frozenset([text, *out._definitions])
-
-
-class _Records:
-    """An array on the heap, in which each pass of a loop leaves the values of some `nodes`."""
-
-    def __init__(self, out: Writer, nodes: list[Node]) -> None:
-        self._out, self._offsets, self._size = out, dict[int, int](), 0
-        for node in sorted(nodes, key=out.schedule.is_wide, reverse=True):
-            self._offsets[node.number] = self._size
-            self._size += WIDTH * BYTES[_in_memory(node)] if out.schedule.is_wide(node) else 8
-        self._size += -self._size % 64
-        self._memory, self._room, self._count = (out.let("alloca i64") for _ in range(3))
-        out.line(f"store ptr null, ptr {self._memory}")
-        out.line(f"store i64 0, ptr {self._room}")
-
-    def clear(self) -> None:
-        self._out.line(f"store i64 0, ptr {self._count}")
-
-    def count(self) -> str:
-        return self._out.let(f"load i64, ptr {self._count}")
-
-    def append(self) -> str:
-        """Make room for one more record, and return its address."""
-        out, count = self._out, self.count()
-        label, room = f"record{count[1:]}", out.let(f"load i64, ptr {self._room}")
-        out.branch(out.let(f"icmp eq i64 {count}, {room}"), f"{label}.grow", label)
-        out.begin(f"{label}.grow")
-        room = out.let(f"add i64 {out.let(f'mul i64 {room}, 2')}, 32")
-        size = out.let(f"mul i64 {room}, {self._size}")
-        memory = out.call("ptr", "realloc", f"ptr {self._start()}", f"i64 {size}")
-        out.branch(out.let(f"icmp eq ptr {memory}, null"), OUT_OF_MEMORY, f"{label}.grown")
-        out.begin(f"{label}.grown")
-        out.line(f"store ptr {memory}, ptr {self._memory}")
-        out.line(f"store i64 {room}, ptr {self._room}")
-        out.line(f"br label %{label}")
-        out.begin(label)
-        out.line(f"store i64 {out.let(f'add i64 {count}, 1')}, ptr {self._count}")
-        return self._address(count)
-
-    def store(self, record: str, node: Node) -> None:
-        if node.number in self._offsets:
-            out, wide = self._out, self._out.schedule.is_wide(node)
-            value, kept = out.typed(node, wide), out._type(_in_memory(node), wide)
-            if node.type == BOOL:
-                value = f"{kept} {out.let(f'sext {value} to {kept}')}"
-            out.line(f"store {value}, ptr {self._field(record, node)}, align 4")
-
-    def load(self, number: str, node: Node) -> str:
-        out = self._out
-        kept = out._type(_in_memory(node), out.schedule.is_wide(node))
-        value = out.let(f"load {kept}, ptr {self._field(self._address(number), node)}, align 4")
-        return out.let(f"icmp slt {kept} {value}, zeroinitializer") if node.type == BOOL else value
-
-    def free(self) -> None:
-        self._out.call("void", "free", f"ptr {self._start()}")
-
-    def _start(self) -> str:
-        return self._out.let(f"load ptr, ptr {self._memory}")
-
-    def _address(self, number: str) -> str:
-        record = f"[{self._size} x i8]"
-        return self._out.let(f"getelementptr {record}, ptr {self._start()}, i64 {number}")
-
-    def _field(self, record: str, node: Node) -> str:
-        return self._out.let(f"getelementptr i8, ptr {record}, i64 {self._offsets[node.number]}")
-
-
-def _in_memory(node: Node) -> str:
-    # Packing a mask into bits would cost more than it saves.
-    return I32 if node.type == BOOL else node.type
+    text = out.definition(f"internal fastcc {result} @{name}({parameters}) nounwind")
+    return name, frozenset([text, *out.definitions])
 
 
 def _conversion(source: str, target: str) -> str:

@@ -1,15 +1,9 @@
 """Works out when a kernel computes each node, and which nodes need a whole vector."""
 
 import collections
-import math
-import os
 from collections.abc import Iterable
 
-from torchsr._compiled.code._graph import REALS, Level, Loop, Node, live
-
-_LOOK_AHEAD = int(os.environ.get("AHEAD", 1))
-_ISSUE = float(os.environ.get("ISSUE", 0.6))
-_LATENCIES = {"div": 14, "sqrt": 18, "fmuladd": 4, "mul": 3, "select": 1, "bitcast": 0, "fabs": 1}
+from torchsr._compiled.code._graph import Level, Loop, Node, live
 
 
 class Schedule:
@@ -40,39 +34,6 @@ class Schedule:
         self._widen(self.nodes)
         while self._widen(carried):
             self._widen(self.nodes)
-
-    def interleaved(self, nodes: list[Node]) -> list[Node]:
-        """The same nodes, in an order that gives the processor work while it waits for a result.
-
-        A polynomial is one long chain, and the processor does not look far enough ahead to find the
-        next. So this plays its part, and takes the first of the next few nodes that need not wait.
-        """
-        order: list[Node] = []
-        ready_at, now = {node.number: math.inf for node in nodes}, 0.0
-        ahead, rest = list[Node](), iter(nodes)
-        while len(order) < len(nodes):
-            while len(ahead) < _LOOK_AHEAD and not (ahead and ahead[-1].op == "loop"):
-                if (node := next(rest, None)) is None:
-                    break
-                ahead.append(node)
-            best, soonest = 0, math.inf
-            for place, node in enumerate(ahead):
-                if node.op == "loop":
-                    break
-                start = max([ready_at.get(arg.number, 0) for arg in node.args], default=0)
-                if start < soonest:
-                    best, soonest = place, start
-                    if start <= now:
-                        break
-            order.append(node := ahead.pop(best))
-            if self.is_wide(node) and soonest < math.inf:
-                now = max(now, soonest) + _ISSUE * (2 if node.type in ("i64", "double") else 1)
-                ready_at[node.number] = now + _LATENCIES.get(
-                    node.op, 3 if node.type in REALS else 1
-                )
-            else:
-                ready_at[node.number] = now
-        return order
 
     def level(self, node: Node) -> Level:
         return self._levels[node.number]

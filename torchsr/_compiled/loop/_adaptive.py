@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from torchsr._compiled.code._assembly import WIDTH
 from torchsr._compiled.code._kernel import Frame
-from torchsr._compiled.code._llvm import WIDTH
 from torchsr._compiled.loop._classical import add_to_increments, propagate_once, take_parents
 from torchsr._compiled.loop._memory import CHUNK, COPIES_AT_ONCE, Indices, Job, Reals, Space
 from torchsr._compiled.loop._primitives import (

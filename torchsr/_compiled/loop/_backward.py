@@ -11,8 +11,8 @@ total has a cotangent too, which `_credit` shares out among the support's candid
 import math
 from typing import Any
 
+from torchsr._compiled.code._assembly import WIDTH
 from torchsr._compiled.code._kernel import Frame
-from torchsr._compiled.code._llvm import WIDTH
 from torchsr._compiled.loop._memory import (
     ADAPTIVE,
     BACKWARD_KERNEL_AT,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsr._compiled.code._llvm import WIDTH
+from torchsr._compiled.code._assembly import WIDTH
 from torchsr._compiled.loop._memory import (
     ADAPTIVE,
     CHUNK,

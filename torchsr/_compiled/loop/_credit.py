@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from torchsr._compiled.code._assembly import WIDTH
 from torchsr._compiled.code._kernel import Frame
-from torchsr._compiled.code._llvm import WIDTH
 from torchsr._compiled.loop import _adaptive, _semi_independent, _supports
 from torchsr._compiled.loop._backward import pull
 from torchsr._compiled.loop._memory import (

@@ -11,9 +11,10 @@ from typing import Any
 
 import torch
 
+from torchsr._compiled.code._kernel import NO_MEMORY
 from torchsr._compiled.loop import _memory
 from torchsr._compiled.loop._building import entry_point
-from torchsr._compiled.loop._memory import STEPS_DONE, STOP, Adjoint, Job
+from torchsr._compiled.loop._memory import FAULT, STEPS_DONE, STOP, Adjoint, Job
 
 # Estimated seconds of work. Below the first, starting a thread costs more than it saves. Above the
 # second, the calling thread only waits, so that it can see Ctrl-C.
@@ -69,7 +70,8 @@ def run(
     Brief jobs of the same sizes hand on their working memory in `spares`.
     """
     if seconds <= _WORTH_THREADS and report is None:
-        return _run_briefly(job, itemsize, spares)
+        _run_briefly(job, itemsize, spares)
+        return _check_memory(signals)
     threads = torch.get_num_threads() if seconds > _WORTH_THREADS else 1
     is_large = job.size >= _WORTH_A_TEAM or (
         job.scheme != _memory.ADAPTIVE and job.size * job.k >= 4 * _WORTH_A_TEAM
@@ -83,6 +85,7 @@ def run(
     )
     shares = [functools.partial(loop, description, space) for space in spaces]
     _on_threads(shares, memory, signals, seconds, report)
+    _check_memory(signals)
 
 
 def _run_briefly(job: Job, itemsize: int, spares: list[Any]) -> None:
@@ -115,6 +118,12 @@ def run_backwards(
         for space, (packed, _) in zip(spaces, adjoints, strict=True)
     ]
     _on_threads(shares, (memory, adjoints), signals, seconds, None)
+    _check_memory(signals)
+
+
+def _check_memory(signals: Any) -> None:
+    if signals[FAULT] == NO_MEMORY:
+        raise MemoryError("The values of a loop's passes do not fit. Give step.repeat fewer.")
 
 
 def _on_threads(

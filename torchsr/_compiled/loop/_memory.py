@@ -11,8 +11,8 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
+from torchsr._compiled.code._assembly import WIDTH
 from torchsr._compiled.code._kernel import Frame
-from torchsr._compiled.code._llvm import WIDTH
 
 Reals = Annotated[Any, "real"]
 Doubles = Annotated[Any, "float64"]

@@ -17,8 +17,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from torchsr._compiled.code import _maths
+from torchsr._compiled.code._assembly import WIDTH
 from torchsr._compiled.code._graph import F32, F64, I32, I64, Graph, Level, Node, where
-from torchsr._compiled.code._llvm import WIDTH, Writer
+from torchsr._compiled.code._llvm import Writer
 from torchsr._compiled.code._noise import philox
 
 # The loop's functions call only each other, hold no arrays, and divide as the hardware does.

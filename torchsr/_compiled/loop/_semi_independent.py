@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsr._compiled.code._llvm import WIDTH
+from torchsr._compiled.code._assembly import WIDTH
 from torchsr._compiled.loop import _supports
 from torchsr._compiled.loop._classical import add_to_increments, choose_parents, propagate_once
 from torchsr._compiled.loop._memory import CHUNK, CYCLIC, PARALLEL, SYSTEMATIC, Job, Reals, Space

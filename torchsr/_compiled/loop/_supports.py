@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from torchsr._compiled.code._llvm import WIDTH
+from torchsr._compiled.code._assembly import WIDTH
 from torchsr._compiled.loop._memory import Indices, Job, Space
 from torchsr._compiled.loop._primitives import (
     exp,

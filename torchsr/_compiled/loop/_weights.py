@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from torchsr._compiled.code._llvm import WIDTH
+from torchsr._compiled.code._assembly import WIDTH
 from torchsr._compiled.loop._memory import (
     CHUNK,
     MASS,

@@ -4,6 +4,7 @@ The backward loop goes through the passes in reverse. It recalls the values that
 so no draw is made twice.
 """
 
+import collections
 import dataclasses
 from collections.abc import Sequence
 
@@ -16,7 +17,7 @@ from torchsr._compiled.code._noise import LoopNoise, Noise
 from torchsr._compiled.code._tabulating import tabulate
 from torchsr._compiled.lower._call import Call
 from torchsr._compiled.lower._elements import Elements, Operand, type_of
-from torchsr._compiled.record._format import END_LOOP, LOOP, LOOP_BACKWARD, Ref
+from torchsr._compiled.record._format import END_LOOP, LOOP, LOOP_BACKWARD, Number, Ref
 
 
 @dataclasses.dataclass
@@ -57,8 +58,23 @@ class Loops:
     def __init__(self, elements: Elements) -> None:
         self._elements, self._graph = elements, elements.graph
         self._by_entry: dict[int, _Forward] = {}
+        self._counts: dict[Loop, Number] = {}
         self._forward: list[_Forward] = []
         self._backward: list[_Backward] = []
+
+    def costs(self) -> dict[tuple[Number | None, ...], int]:
+        """About how many instructions a pass takes, by the counts of the loops that it is in.
+
+        None stands for a count that is not among the record's numbers.
+        """
+        costs: dict[tuple[Number | None, ...], int] = collections.Counter()
+        for node in self._graph.nodes:
+            counts, loop = [], node.loop
+            while loop:
+                counts += [] if loop.captures else [self._counts.get(loop)]
+                loop = loop.outer
+            costs[tuple(counts)] += len(node.value.result.graph.nodes) if node.op == "call" else 1
+        return costs
 
     def lower(self, call: Call, position: int) -> list[np.ndarray]:
         """The codes of the results of the entry at this `position`."""
@@ -81,6 +97,8 @@ class Loops:
             # In a lane that has left the outer loop, this one might never stop.
             active, is_masked = active & self._forward[-1].loop.active, True
         loop, noise = Loop(active), elements.candidate.noise
+        if isinstance(given, Number):
+            self._counts[loop] = given
         carried = [[loop.carry(node) for node in nodes] for nodes in initial]
         forward = _Forward(loop, count, can_stop, is_masked, carried, noise, len(elements.checks))
         self._forward.append(self._by_entry.setdefault(position, forward))

@@ -12,7 +12,6 @@ import torch
 from torchsr._compiled import _printing
 from torchsr._compiled._unsupported import IN_THE_GRADIENT, Unsupported
 from torchsr._compiled.backward._adjoint import Adjoint
-from torchsr._compiled.code._control import cost_of
 from torchsr._compiled.code._graph import BOOL, F64, I64, REALS, Node, where
 from torchsr._compiled.code._kernel import Frame
 from torchsr._compiled.code._machine_code import MachineCode
@@ -23,6 +22,9 @@ from torchsr._compiled.lower._loops import Loops
 from torchsr._compiled.record._format import COTANGENT, LOOP_ENTRIES, Number, Record, Ref
 from torchsr._compiled.rules import _elementwise, _table
 from torchsr._core import _torch_internals
+
+# Of a loop whose count the data decide.
+_USUAL_PASSES = 30
 
 
 class Failed(Unsupported):
@@ -39,7 +41,6 @@ class Lowered:
 
     Attributes:
         checks: in the order in which they are numbered.
-        cost: about how many vector instructions a candidate takes.
         adjoint: the backward pass, if the record has one.
     """
 
@@ -62,7 +63,7 @@ class Lowered:
             (self._increment,) = elements.of_a_candidate(
                 Operand(elements.codes(record.increment)[..., None], record.increment.dtype)
             )
-            self.checks, self.cost = elements.checks.copy(), cost_of(elements.graph)
+            self.checks, self._costs = elements.checks.copy(), self._loops.costs()
             elements.is_backward = True
             self._lower_entries(start, len(record.entries))
             self.adjoint = backward and Adjoint(elements, backward, type_of(record.dtype))
@@ -81,6 +82,13 @@ class Lowered:
     def entry_of(self, check: int) -> int:
         """Which entry of the record a check belongs to."""
         return self._origins[check]
+
+    def cost(self, numbers: list[float]) -> float:
+        """About how many vector instructions a candidate takes, with these numbers."""
+        return sum(
+            cost * math.prod(numbers[n.position] if n else _USUAL_PASSES for n in counts)
+            for counts, cost in self._costs.items()
+        )
 
     def pool(self, numbers: list[float], constants: list[bytes]) -> bytes:
         """The constants, as the kernel reads them."""

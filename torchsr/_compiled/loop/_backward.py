@@ -34,6 +34,7 @@ from torchsr._compiled.loop._memory import (
 from torchsr._compiled.loop._primitives import (
     address,
     call,
+    copy,
     cos,
     exp,
     filled,
@@ -41,6 +42,7 @@ from torchsr._compiled.loop._primitives import (
     int64,
     jit,
     load,
+    magnitude,
     shifted,
     sin,
     store,
@@ -81,10 +83,8 @@ def _restore(job: Job, space: Space, place: int, particles: Reals) -> None:
     """Bring back the weighted particles that a step left."""
     for row in range(job.num_rows):
         kept = shifted(job.kept_particles, (place * job.num_rows + row) * job.size)
-        for i in range(job.size):
-            particles[row * job.stride + i] = kept[i]
-    for i in range(job.size):
-        space.increments[i] = job.kept_log_weights[place * job.size + i]
+        copy(shifted(particles, row * job.stride), kept, job.size)
+    copy(space.increments, shifted(job.kept_log_weights, place * job.size), job.size)
     for i in range(job.size, job.stride):
         space.increments[i] = -math.inf
     adopt(job, space, space.increments, 0.0, 0.0)
@@ -154,15 +154,21 @@ def _through_weights(
 @inline
 def _those_that_count(job: Job, space: Space, place: int, rows: Reals) -> int:
     """Move the survivors that have a cotangent to the front. After a sharp step they are few."""
-    count, num_rows = 0, job.num_coordinates + 1
+    count, num_rows, kept = 0, job.num_coordinates + 1, space.survivors
+    sizes = space.increments
+    _clear(sizes, job.stride)
+    for row in range(0, num_rows * job.stride, job.stride):
+        for i in range(0, job.stride, WIDTH):
+            store(sizes, i, load(sizes, i) + magnitude(load(rows, row + i)))
     for i in range(job.size):
-        space.ancestors[count] = job.kept_ancestors[place * job.size + i]
-        space.survivors[count] = job.kept_numbers[place * job.size + i]
-        counts = False
-        for d in range(num_rows):
-            rows[d * job.stride + count] = value = rows[d * job.stride + i]
-            counts |= value != 0
-        count += counts
+        kept[count] = i
+        count += sizes[i] != 0
+    for row in range(0, num_rows * job.stride if count < job.size else 0, job.stride):
+        for i in range(count):
+            rows[row + i] = rows[row + kept[i]]
+    for i in range(count):
+        space.ancestors[i] = job.kept_ancestors[place * job.size + kept[i]]
+        space.survivors[i] = job.kept_numbers[place * job.size + kept[i]]
     for d in range(num_rows):
         for i in range(count, min(count + WIDTH, job.stride)):
             rows[d * job.stride + i] = 0.0

@@ -107,6 +107,12 @@ def shifted(context: Any, builder: Any, pointer: Any, count: Any) -> Any:
     return builder.gep(pointer, [count])
 
 
+@_primitive(lambda target, source, count: types.none)
+def copy(context: Any, builder: Any, target: Any, source: Any, count: Any) -> Any:
+    cgutils.raw_memcpy(builder, target, source, count, context.get_abi_sizeof(target.type.pointee))
+    return context.get_dummy_value()
+
+
 @_primitive(lambda pointer: types.int64)
 def address(context: Any, builder: Any, pointer: Any) -> Any:
     return builder.ptrtoint(pointer, ir.IntType(64))
@@ -226,7 +232,9 @@ def _finite_or_zero(peak: Node) -> Node:
     return where(peak > float("-inf"), peak, 0)
 
 
-exp, sin, cos = map(_elementwise, (_maths.exp_of_log_weight, _maths.sin, _maths.cos))
+exp, sin, cos, magnitude = map(
+    _elementwise, (_maths.exp_of_log_weight, _maths.sin, _maths.cos, abs)
+)
 wrapped, or_impossible, finite_or_zero = map(
     _elementwise, (_wrapped, _or_impossible, _finite_or_zero)
 )

@@ -35,6 +35,7 @@ from torchsr._compiled.loop._primitives import (
     address,
     atomic_add,
     call,
+    copy,
     inline,
     int64,
     jit,
@@ -105,16 +106,16 @@ def _keep(job: Job, space: Space, series: int, index: int, particles: Reals) -> 
     place = series * (job.last - job.first) + index - job.first
     for row in range(job.num_rows):
         kept = shifted(job.kept_particles, (place * job.num_rows + row) * job.size)
-        for i in range(low, high):
-            kept[i] = particles[row * job.stride + i]
+        copy(shifted(kept, low), shifted(particles, row * job.stride + low), high - low)
+    kept = shifted(job.kept_log_weights, place * job.size)
+    copy(shifted(kept, low), shifted(space.log_weights, low), high - low)
     for i in range(low, high):
-        job.kept_log_weights[place * job.size + i] = space.log_weights[i]
         job.kept_ancestors[place * job.size + i] = space.ancestors[i]
     if not address(job.kept_numbers):
         return
     selected = space.outcome[COPIES] != 0
-    for i in range(low, high):
-        job.kept_numbers[place * job.size + i] = space.survivors[i] if selected else i
+    numbers = shifted(space.survivors if selected else space.counting, low)
+    copy(shifted(job.kept_numbers, place * job.size + low), numbers, high - low)
     for i in range(low, high if selected and address(job.kept_totals) else low):
         job.kept_totals[place * job.size + i] = space.totals[i]
     for i in range(MANNER if space.rank == 0 else 0):

@@ -11,11 +11,14 @@ import blowflies
 import economy
 import laser
 import matplotlib.pyplot as plt
+import measles
 import numpy as np
 import pytest
 import torch
 from shared import mrclam
 from support import assert_mean
+
+import torchsr
 
 ROOT = Path(__file__).parents[2]
 
@@ -84,6 +87,17 @@ def music(tmp_path):
     (tmp_path / "music.json").write_text(json.dumps(sets))
 
 
+@pytest.fixture
+def town(tmp_path):
+    """Made-up weeks, of which one is missing, round the day on which a cohort starts school."""
+    folder = tmp_path / "town"
+    folder.mkdir()
+    weeks = [f"{1950.66 + 7 * t / 365.25},{y}\n" for t, y in enumerate([43, 50, "", 61])]
+    (folder / "cases.csv").write_text("time,cases\n" + "".join(weeks))
+    (folder / "covariates.csv").write_text("time,pop,birthrate\n1950,3e6,4e4\n1951,4e6,5e4\n")
+    return folder
+
+
 SMALL = {
     "tracking": "--tracks 20",
     "paper": "--runs 2 --steps 2",
@@ -97,6 +111,7 @@ SMALL = {
     "pyro_filter": "--iterations 2 --steps 5",
     "pyro_nile": "--samples 5",
     "blowflies": "counts.csv --particles 200",
+    "measles": "town --particles 200",
     "laser": "scans.csv --particles 500",
     "economy": "quarters.txt --runs 5 --particles 50",
     "chorales": "music.json --epochs 1 --width 8",
@@ -104,7 +119,7 @@ SMALL = {
 
 
 @pytest.fixture
-def example(tmp_path, monkeypatch, capsys, logs, counts, scans, quarters, music):
+def example(tmp_path, monkeypatch, capsys, logs, counts, scans, quarters, music, town):
     def run(name, arguments):
         monkeypatch.chdir(tmp_path)
         monkeypatch.setattr(sys, "argv", [name, *arguments.split()])
@@ -282,3 +297,44 @@ def test_scans_are_read_rightly(scans):
     scans.write_text(scans.read_text().replace("81,83", "-1,0", 1))
     with pytest.raises(SystemExit, match=r"scans\.csv, line 2: a range cannot be negative"):
         laser.read_problem(scans)
+
+
+def test_a_towns_days_have_their_covariates(town):
+    times, counts, inputs = measles.read_town(town)
+    population, births, term, entry = inputs.view(28, 4).double().numpy().T
+    days = times[0] + np.arange(-7, 21) / 365.25 - 1950
+    np.testing.assert_allclose([population, births], [3e6 + 1e6 * days, 4e4 + 1e4 * days], 1e-6)
+    assert term.tolist() == (days * 365.25 >= 252).tolist()
+    assert entry.sum() == 1 and abs(days[entry.argmax()] * 365 - 251) <= 0.5
+    assert counts.isnan().tolist() == [False, False, True, False]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("cases", "time,cases\n1950.5,3\n1950.6,4\n", "line 3: each time"),
+        ("cases", "time,cases\n1950.5,-3\n", "line 2: a count cannot"),
+        ("cases", "time,cases\n1950.001,3\n", "does not cover"),
+        ("covariates", "time,pop,birthrate\n1951,3e6,4e4\n1950,3e6,4e4\n", "line 3: the times"),
+        ("covariates", "time,pop,birthrate\n1950,0,4e4\n1951,3e6,4e4\n", "line 2: pop must"),
+    ],
+)
+def test_a_fault_in_a_towns_files_is_named(town, name, text, message):
+    (town / f"{name}.csv").write_text(text)
+    with pytest.raises(SystemExit, match=message):
+        measles.read_town(town)
+
+
+def test_measles_has_one_law_and_one_gradient_in_both_engines(town):
+    _, counts, inputs = measles.read_town(town)
+    found = []
+    for is_compiled in (True, False):
+        pf = torchsr.ParticleFilter(measles.Measles(), 300)
+        pf.model.R0 = torch.nn.Parameter(torch.full((60, 1), 56.8))
+        if is_compiled:
+            pf.compile(strict=True)
+        result = pf(counts[:, None].expand(60, -1, -1), inputs)
+        (slope,) = torch.autograd.grad(result.log_likelihood.sum(), pf.model.R0)
+        means = [result.mean[name][:, -1] for name in "SEIC"]
+        found.append(torch.cat([result.log_likelihood[:, None], slope, *means], 1))
+    assert_mean(found[0] - found[1], 0)

@@ -182,9 +182,8 @@ class Deaths(torchsr.StateSpaceModel):
             return alive - step.sample(Binomial(alive, -torch.expm1(-self.log_rate.exp() / 7)))
 
         def event(x, i):
-            wait = Exponential(self.log_rate.exp() * x["alive"])
-            wait.has_rsample = False  # The wait decides a comparison, so it needs a score term.
-            clock = x["clock"] + step.sample(wait)
+            wait = step.sample(Exponential(self.log_rate.exp() * x["alive"]), score=True)
+            clock = x["clock"] + wait
             return {"alive": x["alive"] - (clock < 1).float(), "clock": clock}
 
         def is_over(x):
@@ -207,12 +206,13 @@ class Deaths(torchsr.StateSpaceModel):
         return belief.sum()
 
 
+@over({"systematic": None, "survivors only": torchsr.SemiIndependentResampler(3, reweight=True)})
 @pytest.mark.parametrize("by_event", [False, True])
-def test_discrete_simulators_give_the_exact_likelihood_and_gradient(by_event):
+def test_discrete_simulators_give_the_exact_likelihood_and_gradient(by_event, resampler):
     y, log_rate = torch.tensor([7.0, 1, 0, 0]), torch.tensor(0.2, requires_grad=True)
     exact = Deaths(log_rate, by_event).exact(y)
     copies = log_rate.detach().repeat(300, 1).requires_grad_()
-    likelihood = torchsr.ParticleFilter(Deaths(copies, by_event), 200)(repeated(y, 300))
+    likelihood = torchsr.ParticleFilter(Deaths(copies, by_event), 200, resampler)(repeated(y, 300))
     ratio = likelihood.log_likelihood.exp() / exact.detach()
     assert_mean(ratio, 1.0)
     slope = torch.autograd.grad(exact.log(), log_rate)[0]

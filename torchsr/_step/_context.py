@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchsr._core import _checks
 from torchsr._scoring import _densities
 from torchsr._step import _shapes
 from torchsr._step._repetition import Repetition
@@ -28,19 +29,25 @@ class Step:
     inputs: Tensor | None = None
     model: Any = None
     previous_y: Tensor | None = None
-    _sampler: Callable[[Distribution], Tensor] | None = field(
+    _sampler: Callable[[Distribution, bool], Tensor] | None = field(
         default=None, repr=False, compare=False
     )
 
-    def sample(self, law: Distribution) -> Tensor:
+    def sample(self, law: Distribution, score: bool = False) -> Tensor:
         """A draw from `law` for each candidate, `[..., *batch, D]`.
 
-        It is reparameterised where the law allows. Otherwise the candidate's weight gets the
-        score term, so the gradient is right either way.
+        It is reparameterised where the law allows. Otherwise the gradient passes through the
+        candidate's weight, as the score term.
+
+        Args:
+            score: use the score term even so. A draw that decides a comparison needs it, as the
+                waiting time of an event does, since a small change of the draw changes nothing.
         """
+        _checks.instance("score", score, bool)
         if self._sampler is not None:
-            return self._sampler(law)
-        return _densities.draw(law, _shapes.distribution("step.sample", self.t, law))
+            return self._sampler(law, score)
+        values = _densities.draw(law, _shapes.distribution("step.sample", self.t, law))
+        return values.detach() if score else values
 
     def repeat(
         self,

@@ -17,15 +17,27 @@ from torchsr._scoring import _angles, _densities
 from torchsr._step import _shapes
 from torchsr._step._headings import Headings
 from torchsr._step._inspection import Inspector
+from torchsr._survivors import _noise_log
 
 
 def draw(
-    method: str, law: Distribution, shape: tuple[int, ...], inspector: Inspector
+    method: str,
+    law: Distribution,
+    shape: tuple[int, ...],
+    inspector: Inspector,
+    score: bool = False,
 ) -> tuple[Tensor, list[Tensor]]:
-    """Draws of `shape` from a model's law, and the terms that they add to the log-weights."""
+    """Draws of `shape` from a model's law, and the terms that they add to the log-weights.
+
+    With `score`, they are not reparameterised even if the law allows it.
+    """
     law = inspector.law(method, law)
     values, terms = _densities.draw(law, shape), []
-    if not law.has_rsample and _derivatives.possible():
+    if score:
+        values = values.detach()
+        if log := _noise_log.current():
+            log.is_weighed = True
+    if (score or not law.has_rsample) and _derivatives.possible():
         # The draws carry no gradient, so the weights must.
         try:
             log_density = _densities.log_density_for_score(law, values)
@@ -73,7 +85,7 @@ class Sampler:
         self._position: _seeds.Position | None = None
         self._moved = False
 
-    def __call__(self, law: Distribution) -> Tensor:
+    def __call__(self, law: Distribution, score: bool = False) -> Tensor:
         if self._shared:
             raise NeedsCopies
         if not isinstance(law, Distribution):
@@ -85,7 +97,7 @@ class Sampler:
         if self.alone:
             own = _shapes.distribution(self._method, self._t, law)
             shape = (*[1] * (len(shape) - len(own)), *own)
-        values, terms = draw(self._method, law, shape, self.inspector)
+        values, terms = draw(self._method, law, shape, self.inspector, score)
         self.busy = False
         if self._position is not None:
             self.watch_generator()

@@ -57,7 +57,7 @@ class Probe:
     def _step(self, t: int, previous_y: Tensor | None = None) -> Step:
         inputs = None if self._inputs is None else self._inputs[..., t, :]
         return Step(
-            t, inputs, self._model, previous_y, lambda law: self._draw("step.sample", t, law)
+            t, inputs, self._model, previous_y, lambda law, _: self._draw("step.sample", t, law)
         )
 
     def _include(self, batch: tuple[int, ...]) -> None:

@@ -224,6 +224,10 @@ def _wrapped(angle: Node) -> Node:
     return angle - _maths.rint(angle * (1 / 6.283185307179586)) * 6.283185307179586
 
 
+def _magnitude(x: Node) -> Node:
+    return abs(x)
+
+
 def _or_impossible(log_weight: Node) -> Node:
     return where(log_weight.eq(log_weight), log_weight, float("-inf"))
 
@@ -233,7 +237,7 @@ def _finite_or_zero(peak: Node) -> Node:
 
 
 exp, sin, cos, magnitude = map(
-    _elementwise, (_maths.exp_of_log_weight, _maths.sin, _maths.cos, abs)
+    _elementwise, (_maths.exp_of_log_weight, _maths.sin, _maths.cos, _magnitude)
 )
 wrapped, or_impossible, finite_or_zero = map(
     _elementwise, (_wrapped, _or_impossible, _finite_or_zero)

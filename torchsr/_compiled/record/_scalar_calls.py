@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from torchsr._compiled._unsupported import BUILDS_A_TENSOR, Unsupported, users_line
@@ -35,20 +35,30 @@ _MATH = {
 }
 
 
+def _math_in(function: types.FunctionType) -> dict[str, Any]:
+    """Replacements for `math`, and for its functions, among a function's globals."""
+    swaps: dict[str, Any] = {}
+    for key, value in function.__globals__.items():
+        if value is math:
+            swaps[key] = types.SimpleNamespace(**_MATH)
+        elif isinstance(value, types.BuiltinFunctionType) and value.__self__ is math:
+            swaps[key] = _MATH[value.__name__]
+    return swaps
+
+
 def with_following_math(model: Any) -> Any:
     """A copy of `model` in whose methods `math.cos(step.t)` is a stand-in too."""
     copy = _runtime.snapshot(model)
-    for name in ("transition", "observation"):
+    own = [kind for kind in type(model).__mro__ if kind.__module__ != nn.Module.__module__]
+    members = {name: each for kind in reversed(own) for name, each in vars(kind).items()}
+    for name, member in (members | vars(model)).items():
+        if not isinstance(member, types.FunctionType | staticmethod | types.MethodType):
+            continue
         method = getattr(copy, name)
         function = getattr(method, "__func__", method)
-        if not isinstance(function, types.FunctionType):
+        if not (isinstance(function, types.FunctionType) and (swaps := _math_in(function))):
             continue
-        names = dict(function.__globals__)
-        for key in names.keys() & function.__code__.co_names:
-            if names[key] is math:
-                names[key] = types.SimpleNamespace(**_MATH)
-            elif getattr(names[key], "__self__", None) is math:
-                names[key] = _MATH[names[key].__name__]
+        names = function.__globals__ | swaps
         new = types.FunctionType(
             function.__code__, names, None, function.__defaults__, function.__closure__
         )

@@ -6,7 +6,7 @@ import pytest
 import torch
 from kernels import evaluate
 
-from torchsr._compiled.code import _maths
+from torchsr._compiled.code import _gamma_function, _maths
 
 PRECISIONS = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 UNARY = (
@@ -52,7 +52,7 @@ def test_functions_of_one_argument(name, dtype):
 @PRECISIONS
 def test_lgamma(dtype):
     x = torch.cat([special(dtype), everywhere(dtype)])
-    (found,) = evaluate(lambda _, x: [_maths.lgamma(x)], x)
+    (found,) = evaluate(lambda _, x: [_gamma_function.lgamma(x)], x)
     # In float64 the shift up to Stirling's range costs digits near the zeros at 1 and 2.
     assert_within(found, x.double().lgamma(), 4, 1e-6 if dtype == torch.float32 else 16)
 

@@ -123,6 +123,7 @@ OBSTACLES = {
     r"new tensor from a list, at .*test_running.*torch.stack": lambda x, step: (
         x * torch.tensor([[1, step.inputs[0]], [0, 1]]).sum()
     ),
+    r"`VonMises.sample`.*step.sample": lambda x, step: D.VonMises(x, 1.0).sample(),
     "needs `i` as a Python number.*index a tensor": lambda x, step: step.repeat(
         lambda x, i: x + [1, -1][i % 2], x, 300
     ),

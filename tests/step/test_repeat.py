@@ -1,6 +1,7 @@
 """`step.repeat` in both engines, against plain loops and exact answers."""
 
 import math
+import types
 
 import numpy as np
 import pytest
@@ -38,6 +39,13 @@ def lagged(x, step, repeat):
 def counted(x, step, repeat):
     seen = []
     return repeat(lambda x, i: seen.append(0) or x.sin(), x, 5) + len(seen)
+
+
+def tallied(x, step, repeat):
+    tally = types.SimpleNamespace(time=0.0)
+    return (
+        repeat(lambda x, i: setattr(tally, "time", tally.time + 0.5) or x.sin(), x, 5) + tally.time
+    )
 
 
 def written_outside(x, step, repeat):
@@ -85,6 +93,7 @@ LOOPS = {
     ),
     "nonlocal": lagged,
     "append": counted,
+    "an attribute": tallied,
     "written outside": written_outside,
 }
 

@@ -21,6 +21,7 @@ _CURES = {
         "Join tensors with torch.stack or torch.cat, or scale a constant: torch.eye(2) + dt * "
         "torch.tensor([[0, 1], [0, 0]]) for torch.tensor([[1, dt], [0, 1]])"
     ),
+    "VonMises.sample": "Draw with step.sample(law)",
     "to branch": "Use torch.where for `if`, clamp for max and min, and step.repeat for `while`",
     "as an integer": "Give step.repeat a tensor as its count, and index tensors in place of lists",
     "as a number": "Use torch's functions in place of math's, and torch.stack to join numbers",
@@ -66,6 +67,11 @@ def _frames() -> Iterator[FrameType]:
     while frame is not None:
         yield frame
         frame = None if frame.f_code.co_qualname == "Propagation.__call__" else frame.f_back
+
+
+def is_within(function: str) -> bool:
+    """Whether the step is running the function of this qualified name."""
+    return any(frame.f_code.co_qualname == function for frame in _frames())
 
 
 def running_method() -> str:

@@ -6,8 +6,9 @@ followed by its derivative.
 """
 
 from torchsr._compiled.code._control import repeat
+from torchsr._compiled.code._gamma_function import digamma
 from torchsr._compiled.code._graph import F64, Node, where
-from torchsr._compiled.code._maths import FORMATS, digamma, log, log1p, maximum
+from torchsr._compiled.code._maths import FORMATS, log, log1p, maximum
 
 # Above this in both concentrations, the draw's logit is as good as normal.
 _LARGE = 1e7

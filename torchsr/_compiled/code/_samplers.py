@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 
 from torchsr._compiled.code import _maths
 from torchsr._compiled.code._control import outlined, repeat
+from torchsr._compiled.code._gamma_function import digamma
 from torchsr._compiled.code._graph import F32, F64, I64, Loop, Node, where
 from torchsr._compiled.code._maths import FORMATS, exp, sqrt
 from torchsr._compiled.code._noise import Noise, outlined_sampler
@@ -96,7 +97,7 @@ def gamma_slope(shape: Node, draw: Node) -> Node:
         total, term = total + term * factor, term * x / n
         return [(n < x) | (term > 1e-17 * x / a), n + 1, term, factor + 1 / n, total]
 
-    is_large, factor = a > 1000, _maths.digamma(a + 1) - _maths.log(x)
+    is_large, factor = a > 1000, digamma(a + 1) - _maths.log(x)
     *_, series = repeat(
         ~is_large & (x > 0) & (x < 1e4), [a + 1, x / a, factor, x.like(0)], add_term
     )

@@ -13,9 +13,10 @@ from torchsr._compiled.backward._record_backward import record_backward
 from torchsr._compiled.code._kernel import Frame
 from torchsr._compiled.loop._memory import EMPTY, PARTIAL
 from torchsr._compiled.record._clock import Clock, Dial
+from torchsr._compiled.record._dummies import Traced
 from torchsr._compiled.record._format import Record, Wanted
 from torchsr._compiled.record._loops import LoopRecorder
-from torchsr._compiled.record._recorder import Recorder, Traced
+from torchsr._compiled.record._recorder import Recorder
 from torchsr._compiled.record._scalar_calls import ScalarCalls, with_following_math
 from torchsr._core import _runtime, _states
 from torchsr._core._data import Gaps

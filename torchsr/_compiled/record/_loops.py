@@ -5,8 +5,9 @@ the same record. If they do not, or if Python needs the value of `i`, the step i
 loop can then be unrolled in another trace.
 """
 
+import collections
 import types
-from collections.abc import Callable
+from collections.abc import Callable, ValuesView
 from typing import Any
 
 import torch
@@ -24,6 +25,7 @@ from torchsr._step._repetition import Passes
 
 # A longer loop would take long to record, only to be too large for a kernel.
 _MOST_UNROLLED = 200
+_CONTAINERS, _NUMBERS = (list, set, collections.deque, ValuesView), (int, float)
 
 
 class LoopRecorder:
@@ -70,9 +72,8 @@ class LoopRecorder:
         forms = [(part.shape, part.dtype) for part in initial]
         needs = [part.requires_grad and torch.is_grad_enabled() for part in initial]
         start, num_columns, before = recorder.mark(), len(self._dial.columns), None
-        variables = _variables(passes.body)
         while True:
-            first_node = _torch_internals.next_node_number()
+            variables, first_node = _variables(passes.body), _torch_internals.next_node_number()
             index, *carried = recorder.results_of(LOOP, arguments, [((), torch.int64), *forms])
             carried = [part.requires_grad_(need) for part, need in zip(carried, needs, strict=True)]
             with recorder.in_a_body(start):
@@ -81,7 +82,8 @@ class LoopRecorder:
             found = self._since(start), refs
             # An entry may come to need a gradient only after several passes.
             now = [need or part.requires_grad for need, part in zip(needs, updated, strict=True)]
-            if _variables(passes.body) != variables or (before and before != found):
+            # The first pass may fill a cache, as a distribution's lazy property does.
+            if before and (before != found or _variables(passes.body) != variables):
                 raise Unsupported(SIDE_EFFECT, _place_of(passes.body))
             if before:
                 break
@@ -115,15 +117,15 @@ def _place_of(body: Callable[..., Any]) -> str | None:
 
 
 def _variables(body: Callable[..., Any]) -> list[Any]:
-    """A glance at what a body shares with the method round it, to see `nonlocal` and `append`."""
+    """A glance at what a body shares with the method round it, to see a counter or `append`."""
     found: list[Any] = []
     for cell in getattr(body, "__closure__", None) or ():
         try:
             value = cell.cell_contents
         except ValueError:  # It has no value yet.
             value = None
-        parts = (
-            [*value.values()] if type(value) is dict else [*value] if type(value) is list else []
-        )
-        found += [each if type(each) in (int, str) else id(each) for each in (value, *parts)]
+        parts = getattr(value, "__dict__", value) if not isinstance(value, Tensor) else ()
+        parts = parts.values() if isinstance(parts, dict) else parts
+        parts = list(parts) if isinstance(parts, _CONTAINERS) else []
+        found += [repr(each) if type(each) in _NUMBERS else id(each) for each in (value, *parts)]
     return found

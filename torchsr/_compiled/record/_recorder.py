@@ -8,7 +8,6 @@ Tensors are known by their storage. So views need no record, and writing through
 """
 
 import contextlib
-import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -24,52 +23,13 @@ from torchsr._compiled._unsupported import (
 )
 from torchsr._compiled.record import _rewrites
 from torchsr._compiled.record._bytes import bytes_of
+from torchsr._compiled.record._dummies import Traced, dummy, marked
 from torchsr._compiled.record._format import Entry, Number, Ref
 from torchsr._compiled.record._operation_kinds import Kind, about
 from torchsr._compiled.rules import _draws, _elementwise, _table
 from torchsr._core import _torch_internals
 from torchsr._core._modes import ThreadMode
 from torchsr._core._torch_internals import storage_address
-
-
-def _refusal(purpose: str) -> Any:
-    def read(*args: Any, **kwargs: Any) -> Any:
-        raise Unsupported(f"it reads a tensor's values in Python, {purpose}", users_line())
-
-    return read
-
-
-class Traced(Tensor):
-    """Marks a dummy, to catch the ways of reading its values that no dispatch mode sees."""
-
-    __torch_function__ = _torch_internals.no_torch_function  # type: ignore[assignment]
-
-    item = __float__ = _refusal("as a number")
-    __int__ = __index__ = _refusal("as an integer")
-    __bool__ = _refusal("to branch")
-    tolist = numpy = __array__ = __dlpack__ = data_ptr = _refusal("as an array")
-
-    def detach(self) -> Tensor:
-        return _marked(super().detach())
-
-    data = property(detach)
-
-    def register_hook(self, hook: Any) -> Any:
-        """The library's own hooks only warn or raise, which the backward pass can do for them."""
-        if not getattr(hook, "__module__", "").startswith("torchsr."):
-            raise Unsupported("it registers a hook on a tensor", users_line())
-        for mode in _torch_internals.dispatch_modes():
-            if isinstance(mode, Recorder):
-                mode.alarms.append(hook)
-
-    def __repr__(self) -> str:  # type: ignore[override]
-        return "tensor(...)"
-
-
-def _marked(tensor: Tensor) -> Tensor:
-    tensor.__class__ = Traced
-    return tensor
-
 
 SIDE_EFFECT = "the body of step.repeat changes something outside it"
 # Their integer arguments choose what they do.
@@ -84,11 +44,6 @@ def _tensors(arguments: Any) -> list[Tensor]:
         elif type(argument) in (list, tuple):
             found += [item for item in argument if isinstance(item, Tensor)]
     return found
-
-
-def _dummy(shape: Any, dtype: torch.dtype) -> Tensor:
-    # Should a value escape after all, NaN makes an error of it and not a wrong number.
-    return torch.full(shape, math.nan if dtype.is_floating_point else 1, dtype=dtype, device="cpu")
 
 
 class Mark(NamedTuple):
@@ -141,7 +96,7 @@ class Recorder(ThreadMode):
     def results_of(self, name: str, args: tuple, forms: list[tuple[Any, Any]]) -> list[Tensor]:
         """Note an entry of our own, whose results have these shapes and dtypes."""
         with _torch_internals.without_dispatch_modes():
-            tensors = [_dummy(shape, dtype) for shape, dtype in forms]
+            tensors = [dummy(shape, dtype) for shape, dtype in forms]
         self.note(name, None, args, (), tuple(map(self._adopt, tensors)))
         return tensors
 
@@ -179,7 +134,7 @@ class Recorder(ThreadMode):
         if self._gone and self.is_forward and storage_address(tensor) in self._gone:
             if 0 not in shape:
                 raise Unsupported(SIDE_EFFECT, users_line())
-            return self.ref(_dummy(shape, tensor.dtype))
+            return self.ref(dummy(shape, tensor.dtype))
         if storage is not None:
             return Ref(storage, shape, strides, tensor.storage_offset(), tensor.dtype)
         if not tensor.is_cpu or _torch_internals.is_lazy(tensor):
@@ -225,7 +180,7 @@ class Recorder(ThreadMode):
             self.note(name, op, arguments, keywords, arguments[:1])
             return args[0]
         if kind is Kind.RANDOM:
-            result = _dummy(*_draws.shape_of_draws(name, args, kwargs))
+            result = dummy(*_draws.shape_of_draws(name, args, kwargs))
         else:
             result = op(*(self._in_range(name, args) if kind is Kind.INDEXING else args), **kwargs)
         results = result if type(result) in (list, tuple) else [result]
@@ -300,7 +255,7 @@ class Recorder(ThreadMode):
 
     def _adopt(self, tensor: Tensor) -> Ref:
         number = self._traced[storage_address(tensor)] = len(self._alive)
-        self._alive.append(_marked(tensor))
+        self._alive.append(marked(tensor))
         return Ref(number, tensor.shape, tensor.stride(), tensor.storage_offset(), tensor.dtype)
 
     def _begin_tracing(self, tensor: Tensor) -> None:
@@ -309,9 +264,9 @@ class Recorder(ThreadMode):
             raise Unsupported("it writes to a tensor that outlives the step", users_line())
         whole = self._whole(tensor)
         before = self.ref(whole)
-        whole.copy_(_dummy((), whole.dtype))
+        whole.copy_(dummy((), whole.dtype))
         self.note("clone", None, (before,), (), (self._adopt(whole),))
-        _marked(tensor if tensor._base is None else tensor._base)
+        marked(tensor if tensor._base is None else tensor._base)
 
     def _whole(self, tensor: Tensor) -> Tensor:
         count = tensor.untyped_storage().nbytes() // tensor.element_size()

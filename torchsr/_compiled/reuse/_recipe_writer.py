@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchsr._compiled.record._dummies import Traced
 from torchsr._compiled.record._format import Ref
 from torchsr._compiled.record._operation_kinds import Kind
-from torchsr._compiled.record._recorder import Mark, Recorder, Traced
+from torchsr._compiled.record._recorder import Mark, Recorder
 from torchsr._compiled.reuse._recipe import Operation, Recipe, Slot, found_in, outline
 from torchsr._core import _torch_internals
 from torchsr._core._torch_internals import storage_address

@@ -12,6 +12,7 @@ from typing import Any
 from torchsr._compiled._unsupported import Unsupported
 from torchsr._compiled.code import _beta_slope, _maths, _samplers, _special
 from torchsr._compiled.code._control import rarely
+from torchsr._compiled.code._gamma_function import digamma, lgamma
 from torchsr._compiled.code._graph import BOOL, REALS, Node, where
 from torchsr._compiled.code._maths import exp, isnan, log, log1p, maximum, minimum
 
@@ -124,7 +125,7 @@ def _scaled(x: Node, alpha: Node | None) -> Node:
 
 
 _SAME_NAME = "exp exp2 expm1 log log1p sqrt sin cos tan asin acos atan atan2 sinh cosh tanh asinh"
-_SAME_NAME += " acosh atanh hypot sigmoid lgamma digamma copysign maximum minimum"
+_SAME_NAME += " acosh atanh hypot sigmoid copysign maximum minimum"
 
 # These compute in the common type of their arguments, and give a truth value.
 PREDICATES: dict[str, Callable[..., Node]] = {
@@ -184,6 +185,8 @@ FUNCTIONS: dict[str, Callable[..., Node]] = {
     "xlogy": _times_log(log),
     "special_xlog1py": _times_log(log1p),
     "logaddexp": _logaddexp,
+    "lgamma": lgamma,
+    "digamma": digamma,
     "logit": _logit,
     **{name: getattr(_special, name) for name in ("erf", "erfc", "erfinv", "i0")},
     **{

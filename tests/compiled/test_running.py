@@ -318,6 +318,6 @@ def test_threads_that_meet_a_new_model_together_share_its_machine_code():
 
 def test_a_maintainer_can_print_each_stage(monkeypatch, capfd):
     monkeypatch.setenv("TORCHSR_PRINT", "record,expressions,llvm")
-    compiled(variant(transition=lambda x, step: x.atanh().cosh().flip(-1)), 4)([0.0, 0.0])
+    compiled(variant(transition=lambda x, step: x.atan().cosh().flip(-1)), 4)([0.0, 0.0])
     printed = capfd.readouterr().err
     assert "= cosh(t" in printed and "float = copysign(v" in printed and "@main(" in printed

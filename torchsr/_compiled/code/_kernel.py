@@ -131,7 +131,9 @@ class Candidate:
     ) -> MachineCode:
         """The kernel that writes the parents' `rows` and adds to `sums`. None stands for 0."""
         stride, address, reals = self.slot(Frame.STRIDE), self.slot(Frame.SUMS), vector(real)
-        out = Writer([stride, address, *(node for node in (*rows, *sums) if node is not None)])
+        gradients = [node for node in (*rows, *sums) if node is not None]
+        # Even a cotangent that no gradient depends on is read, to see if the candidate counts.
+        out = Writer([stride, address, *gradients, *self._cotangents.values()])
         out.bind(self._number, self._begin(out))
         length, counts = out.typed(stride, False), "zeroinitializer"
         base = out.let(f"inttoptr {out.typed(address, False)} to ptr")

@@ -25,6 +25,7 @@ from torchsr._compiled.loop._memory import (
 )
 from torchsr._core import _progress, _states, _weights
 from torchsr._core._states import Layout
+from torchsr._step import _endings
 from torchsr._step._single_step import StepOutcome
 from torchsr._step._task import Outcome, Task
 
@@ -57,6 +58,8 @@ class Run:
         self._arguments = arguments = {"y": y, "keys": keys}
         if previous_y is not None:
             arguments["previous_y"] = previous_y.contiguous()
+        if task.lengths is not None:
+            arguments["lengths"] = task.lengths.contiguous()
         is_shared = inputs is None or math.prod(inputs.shape[:-2]) == 1
         if inputs is not None:
             whole = inputs.flatten(0, -2) if is_shared else inputs.expand(*shape[:-2], -1, -1)
@@ -115,6 +118,8 @@ class Run:
     def outcome(self) -> Outcome:
         task, plan, history, expectation = self._task, self._plan, None, None
         tensors = self._arguments | self._blueprint.results(with_time=True)
+        if task.lengths is not None:
+            tensors["increments"].zero_()  # The loop writes none after a series' end.
         keeps_all = self._gradients or task.history
         if keeps_all:
             tensors |= self._kept(task.y.shape[-2])
@@ -136,7 +141,7 @@ class Run:
             rows, *others = (tensors[name].movedim(-1, 0) for name in _HISTORY)
             layout = _states.holding_all(plan.layouts)
             history = self._packed(rows, layout), others[0], others[1], layout
-        return Outcome(
+        run = Outcome(
             mean=tensors["mean"],
             variance=tensors["variance"],
             ess=tensors["ess"],
@@ -153,6 +158,7 @@ class Run:
             expectation=expectation,
             sound=not self._signals[UNSOUND],
         )
+        return run if task.lengths is None else _endings.held(run, task.lengths)
 
     def _kept(self, length: int) -> dict[str, Tensor]:
         fields, real = self._blueprint.fields, self._blueprint.real

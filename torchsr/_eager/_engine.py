@@ -25,6 +25,7 @@ from torchsr._eager import _attempts, _checkpoint
 from torchsr._eager._attempts import Attempts, Offer
 from torchsr._eager._candidates import Candidates
 from torchsr._eager._ledger import Advanced, Ledger
+from torchsr._step import _endings
 from torchsr._step._inspection import Scrutiny, raising
 from torchsr._step._propagation import Propagation
 from torchsr._step._task import Outcome, Task
@@ -69,6 +70,26 @@ def advance(
             draws = (torch.zeros_like(out.distinct) + draws).masked_fill_(empty, propagate.count)
     mean, variance = moments(out.particles, out.log_weights, propagate.angles)
     return Advanced(out, mean, variance, draws, propagate.layout, propagate.angles)
+
+
+def _unless_over(
+    is_over: Tensor,
+    body: Callable[..., Advanced],
+    update: Update,
+    particles: Tensor,
+    log_weights: Tensor,
+    *others: Any,
+) -> Advanced:
+    """As `body`, which is `advance`. The series that are over `[*batch]` stay as they are."""
+    # They move with the others, to be discarded. Whatever they meet must not reach the gradient.
+    parents = torch.where(is_over[..., None], particles.detach(), particles)
+    moved = body(update, parents, torch.where(is_over, log_weights.detach(), log_weights), *others)
+    out = moved.out._replace(
+        particles=torch.where(is_over[..., None], particles, moved.out.particles),
+        log_weights=torch.where(is_over, log_weights, moved.out.log_weights),
+        log_likelihood=moved.out.log_likelihood.masked_fill(is_over, 0),
+    )
+    return moved._replace(out=out)
 
 
 @dataclass
@@ -132,6 +153,7 @@ class EagerEngine:
         fused = self.fused if is_fusable else None
         ledger, update = Ledger(task), self._seeded_update(task.resampler)
         stream = _seeds.RandomStream(task.seed, laws.device, borrow=self.fused is not None)
+        shortest = y.shape[-2] if task.lengths is None else int(task.lengths.min())
         with stream, _runtime.unvalidated, _progress.bar(y.shape[-2], task.progress) as tick:
             for index, gaps in enumerate(_data.gaps(y)):
                 step = task.step(index)
@@ -143,13 +165,16 @@ class EagerEngine:
                 body = fused if fused and step.t else advance
                 if checkpoint:
                     body = functools.partial(_checkpoint.recomputed, body, laws.device)
+                if task.lengths is not None and index >= shortest:
+                    body = functools.partial(_unless_over, task.lengths <= index, body)
                 body = functools.partial(body, update, particles, log_weights, layout)
                 moved = attempts.take(body, propagation) if attempts else body(None, propagation)
                 ledger.add(moved)
                 particles, log_weights = moved.out.particles, moved.out.log_weights
                 layout = moved.layout
                 tick(1)
-            return ledger.outcome()
+            run = ledger.outcome()
+        return run if task.lengths is None else _endings.held(run, task.lengths)
 
     def _seeded_update(self, layer: nn.Module) -> Update:
         """A layer of the user's own draws with torch's functions, which know nothing of a seed."""

@@ -24,6 +24,7 @@ class Task:
         total: the log-likelihood `[*batch]` so far, and what rounding took from it.
         forgiving: a series whose candidates are all invalid is impossible, and no error.
         may_have_gaps: false if y is known to have no NaN.
+        lengths: `[*batch]`, the steps that each series has. After them its y is NaN.
     """
 
     laws: Laws
@@ -43,6 +44,7 @@ class Task:
     previous_y: Tensor | None = None
     total: tuple[Tensor, Tensor] | None = None
     may_have_gaps: bool = True
+    lengths: Tensor | None = None
 
     def step(self, index: int) -> Step:
         previous_y = self.y[..., index - 1, :] if index else self.previous_y

@@ -23,7 +23,7 @@ _DATA = "y", "inputs", "previous_y"
 _ARGUMENTS = *_DATA, "old_particles", "old_log_weights"
 # The caller may write to these before the backward pass reads them.
 _COPIED = *_ARGUMENTS, "old_total", "old_remainder", "mean", "increments"
-_KEPT = "keys", *(name for name in Job._fields if name.startswith("kept_"))
+_KEPT = "keys", "lengths", *(name for name in Job._fields if name.startswith("kept_"))
 
 
 class Gradients:
@@ -76,7 +76,7 @@ class Gradients:
         starts = [0, *itertools.accumulate(adjoint.width for adjoint in adjoints)]
         rows = [(a.kernel.address, at, a.width) for a, at in zip(adjoints, starts, strict=False)]
         table, by_series = np.array(rows, np.int64), np.zeros((job.num_series, starts[-1]))
-        by_step = y.new_empty((*y.shape[:-1], sum(self._wanted)))
+        by_step = y.new_zeros((*y.shape[:-1], sum(self._wanted)))
         old = y.new_zeros((job.num_rows + 1, job.size, *y.shape[:-2]) if job.start else 0)
         itemsize, credits = y.element_size(), self.credits_totals(job.scheme, job.reweight)
         adjoint = Adjoint(

@@ -49,7 +49,7 @@ from torchsr._compiled.loop._primitives import (
     total,
     wrapped,
 )
-from torchsr._compiled.loop._series import begin, choice, count_up, describe
+from torchsr._compiled.loop._series import begin, choice, count_up, describe, length_of
 from torchsr._compiled.loop._team import next_series, stopped
 from torchsr._compiled.loop._weights import adopt, survey
 
@@ -235,8 +235,9 @@ def run(job_at: Any, space_at: Any, adjoint_at: Any) -> None:
         _clear(rows, extent)
         _add_given(job, rows, adjoint.of_particles, series, batch, width)
         _add_given(job, shifted(rows, last_row), adjoint.of_log_weights, series, batch, 1)
-        _restore(job, space, (series + 1) * job.length - 1, children)
-        for index in range(job.length - 1, -1, -1):
+        last = length_of(job, series) - 1
+        _restore(job, space, series * job.length + last, children)
+        for index in range(last, -1, -1):
             if stopped(job):
                 return
             place, of_weights = series * job.length + index, shifted(rows, last_row)

@@ -98,6 +98,7 @@ class Job(NamedTuple):
     signals: Longs
     pause: int  # a function that lets another thread run
     threads: int = 1
+    lengths: Longs = 0  # [B]: where each series ends, or null
 
     kept_particles: Reals = 0  # [B, last - first, R, N], or null
     kept_log_weights: Reals = 0  # [B, last - first, N]

@@ -73,6 +73,11 @@ def begin(job: Job, space: Space, series: int, particles: Reals) -> float:
 
 
 @inline
+def length_of(job: Job, series: int) -> int:
+    return job.lengths[series] if address(job.lengths) else job.length
+
+
+@inline
 def choice(job: Job, index: int, case: int) -> int:
     """The number of the program that runs at a step."""
     return job.choices[NUM_CASES * index + case]
@@ -174,7 +179,8 @@ def run(job_at: Any, space_at: Any) -> None:
             return
         total = begin(job, space, series, space.particles)
         particles, children = space.particles, shifted(space.particles, job.num_rows * job.stride)
-        for index in range(job.first, job.last):
+        last = min(job.last, length_of(job, series))
+        for index in range(job.first, last):
             if stopped(job):
                 return
             observed = describe(job, space, series, index, particles) != EMPTY
@@ -193,4 +199,7 @@ def run(job_at: Any, space_at: Any) -> None:
             atomic_add(shifted(job.distinct, place), int64(space.outcome[DISTINCT]))
             if space.rank == 0:
                 total = _book(job, space, series, index, observed, total)
+        # `expect` is applied to all that is kept, so that must be a state even after the end.
+        for index in range(max(job.first, last), job.last if address(job.kept_particles) else 0):
+            _keep(job, space, series, index, particles)
         _end(job, space, series, particles)

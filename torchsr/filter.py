@@ -146,8 +146,9 @@ class ParticleFilter(nn.Module):
         laws = Laws(self.model, dtype, device, len(batch))
         with _seeds.RandomStream(seed, device) as stream:
             stream.begin_step(start)
-            states, y, angles = roll_out(laws, state.particles, start, num_steps, inputs, state._y)
-        return Forecast(states, y, state.log_weights, angles)
+            paths = roll_out(laws, state.particles, start, num_steps, inputs, state._y)
+        log_weights = paths.reweighed(state.log_weights)
+        return Forecast(paths.states, paths.observations, log_weights, paths.angles)
 
     def compile(self, *args: Any, strict: bool = False, **kwargs: Any) -> None:
         """On the CPU, run the whole time loop as machine code from now on.

@@ -22,7 +22,7 @@ class StateSpaceModel(nn.Module):
 
     `initial` and `transition` return a distribution, the state itself as a tensor, or a dict of
     either. `x` is then a dict with the same keys, in which each entry has its own last axis and
-    dtype. Both methods may draw with `step.sample`.
+    dtype. Both methods may draw with `step.sample`, and weigh with `step.factor`.
     """
 
     def __init__(self) -> None:
@@ -41,7 +41,8 @@ class StateSpaceModel(nn.Module):
     def observation(self, x: Any, step: Step) -> Any:
         """The law `[..., *batch, Dy]` of the observation at `step.t`, given that step's state.
 
-        Or a function from `y` `[*batch, Dy]`, NaN included, to log-weights `[..., *batch]`.
+        Or a tuple of laws, which take y's columns in order. Or a function from `y` `[*batch, Dy]`,
+        NaN included, to log-weights `[..., *batch]`.
         """
         raise NotImplementedError(
             f"{type(self).__name__} must define `observation(self, x, step)`."
@@ -70,10 +71,12 @@ class StateSpaceModel(nn.Module):
         inputs = _data.inputs(inputs, batch, num_steps, dtype, device)
         with _seeds.RandomStream(seed, device):
             start = torch.empty((1, *batch, 0), dtype=dtype, device=device)
-            x, y, _ = roll_out(Laws(self, dtype, device, len(batch)), start, 0, num_steps, inputs)
+            paths = roll_out(Laws(self, dtype, device, len(batch)), start, 0, num_steps, inputs)
+        paths.refuse_factors("`simulate`", "Filter a series of NaN with history=True")
+        x, y = paths.states, paths.observations
         if y is None:
             raise TypeError(
                 "`observation` returned a function, which can weigh y but not draw it. To "
                 "simulate, return a distribution."
             )
-        return _states.each(lambda paths: paths[0], x), y[0]
+        return _states.each(lambda part: part[0], x), y[0]

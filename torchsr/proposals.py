@@ -63,7 +63,7 @@ class LinearizedProposal(nn.Module):
         if isinstance(inner := _steering.bare(law), AngleNormal):
             innovation = inner._wrap_(innovation.clone())
         jacobian = _steering.jacobian(
-            lambda point: step.model.observation(prior.state(point), step).mean,
+            lambda point: prior.observation(point, y, step).mean,
             prior.mean,
             torch.is_grad_enabled() and (predicted.requires_grad or prior.mean.requires_grad),
             torch.is_inference_mode_enabled()

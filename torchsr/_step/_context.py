@@ -7,10 +7,11 @@ from typing import Any
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsr._core import _checks
+from torchsr._core import _checks, _frames
 from torchsr._scoring import _densities
 from torchsr._step import _shapes
 from torchsr._step._repetition import Repetition
+from torchsr._step._simulators import Sampler
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +49,20 @@ class Step:
             return self._sampler(law, score)
         values = _densities.draw(law, _shapes.distribution("step.sample", self.t, law))
         return values.detach() if score else values
+
+    def factor(self, log_weight: Tensor | float) -> None:
+        """Add `log_weight` `[..., *batch]` to each candidate's, in `initial` or `transition`.
+
+        Unlike a weight from `observation`, it counts in gaps and forecasts too. -inf rules a
+        candidate out, which states a constraint.
+        """
+        if isinstance(self._sampler, Sampler):
+            self._sampler.factor(log_weight)
+            return
+        # A proposal may consult the model, whose own call then counts the factor.
+        names = (frame.f_code.co_name for frame in _frames.within_the_step())
+        if self._sampler is None and {"initial", "transition"}.isdisjoint(names):
+            raise TypeError("step.factor belongs in a model's `initial` or `transition`.")
 
     def repeat(
         self,

@@ -101,11 +101,12 @@ class Inspector:
 
     def law(self, method: str, law: Distribution, hidden: Tensor | None = None) -> Distribution:
         """The law to use. Its `hidden` coordinates need no valid parameters."""
+        is_observed = method.startswith("observation")
         # A Normal's bad scale makes its density NaN, which saves a check.
-        is_plain = method == "observation" and not (self._require or self._forgiving)
+        is_plain = is_observed and not (self._require or self._forgiving)
         if is_plain and _kinds.exact(law) in ("Normal", "AngleNormal"):
             return law
-        noiseless = method not in ("observation", "proposal")
+        noiseless = not is_observed and method != "proposal"
         for name, rule, valid in _validity.checks(law, hidden, noiseless=noiseless):
             self._valid.append(valid)
             if self._require:

@@ -2,7 +2,8 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
@@ -12,13 +13,15 @@ from torch.distributions import Distribution
 from torchsr._core import _runtime, _seeds, _states
 from torchsr._core._errors import ModelFault
 from torchsr._core._states import State
-from torchsr._step import _shapes, _simulators
+from torchsr._step import _shapes, _simulators, _streams
 from torchsr._step._context import Step
 from torchsr._step._generators import OtherGenerators
 from torchsr._step._inspection import Inspector, Scrutiny
+from torchsr._step._oversight import Oversight
 from torchsr._step._prior import Prior, checked, has_integers
 from torchsr._step._simulators import DirectDraws, NeedsCopies, Sampler
 from torchsr._step._singular import SingularCovariances
+from torchsr._step._streams import Stream
 from torchsr._survivors import _noise_log
 
 _FOR_MULTINOMIAL = (
@@ -49,10 +52,11 @@ class Laws:
     Attributes:
         is_traced: the draws are only recorded, so the generator tells nothing about them.
         looping: makes the passes of `step.repeat`, if they are not just to be run.
+        has_factor: whether the model has called `step.factor`.
         expects_singular: allow for a singular covariance at once, and not after torch's error.
     """
 
-    is_traced = expects_singular = False
+    is_traced = has_factor = expects_singular = False
     looping: Callable[[Any], list[Tensor]] | None = None
 
     def __init__(
@@ -103,15 +107,31 @@ class Laws:
 
     def observation(
         self, x: State, step: Step, size: int | None, inspector: Inspector | None = None
-    ) -> tuple[Distribution | Callable[[Tensor], Tensor], list[Tensor]]:
-        """The law over `size` coordinates, or a log-weight function; and the terms of any draws."""
+    ) -> tuple[Distribution | list[Stream] | Callable[[Tensor], Tensor], list[Tensor]]:
+        """The law over `size` coordinates, several laws, or a log-weight function; and the terms
+        of any draws."""
         inspector = inspector or Inspector(self.dtype, Scrutiny())
         sampler = self._sampler("observation", x, step, inspector)
         given = x if isinstance(x, Tensor) else dict(x)
-        law = call("observation", step.t, self.model.observation, given, _with(sampler, step))
-        if isinstance(law, Distribution) or not callable(law):
+        law = self._observe(sampler, step, self.model.observation, given, _with(sampler, step))
+        if sampler.others_drew():
+            self._refuse_shared_draws(x, step, None)
+        if _streams.are_several(law):
+            law = _streams.checked(law, step.t, sampler.leading, self.batch_axes, size)
+            for stream in law if has_integers(x, step) else ():
+                _shapes.real_parameters(stream.source, step.t, stream.law)
+        elif isinstance(law, Distribution) or not callable(law):
             self.check("observation", law, x, step, size)
         return law, sampler.terms
+
+    def weigh(self, function: Any, x: State, step: Step, y: Tensor) -> Tensor:
+        """The log-weights from the `function` that `observation` returned for `x`."""
+        sampler = self._sampler("observation", x, step, Inspector(self.dtype, Scrutiny()))
+        log_weights = self._observe(sampler, step, function, y)
+        if sampler.others_drew():
+            self._refuse_shared_draws(x, step, y)
+        _shapes.log_weights(step.t, log_weights, sampler.leading, self.batch_axes)
+        return log_weights
 
     def check(self, method: str, law: Any, x: State, step: Step, size: int | None) -> int:
         """Check that `law` has `size` coordinates for each of `x`, and return their number."""
@@ -158,11 +178,52 @@ class Laws:
 
     def _run(self, sampler: Sampler, step: Step, x: State | None) -> Any:
         step = _with(sampler, step)
-        with SingularCovariances() if self.expects_singular else contextlib.nullcontext():
+        singular = SingularCovariances() if self.expects_singular else contextlib.nullcontext()
+        with singular, self._oversight(step):
             try:
                 return self.model.initial(step) if x is None else self.model.transition(x, step)
             finally:
                 sampler.finish()
+                self.has_factor |= sampler.has_factor
+
+    def _oversight(self, step: Step) -> AbstractContextManager:
+        if torch.compiler.is_compiling():
+            return contextlib.nullcontext()
+        # While a step is traced, its time is not to be read.
+        return Oversight(self.model, step.t if type(step.t) is int else 1)
+
+    def _observe(self, sampler: Sampler, step: Step, function: Any, *arguments: Any) -> Any:
+        """Call `observation`, or the function that it returned."""
+        if not (self.is_traced or torch.compiler.is_compiling()):
+            sampler.watch_generator()
+        with self._oversight(step):
+            return call("observation", step.t, function, *arguments)
+
+    def _refuse_shared_draws(self, x: State, step: Step, y: Tensor | None) -> None:
+        """`observation` has called torch's random functions. Ask it again, to see their sizes."""
+        stage = "observation" if y is None else "its function"
+        if stage in self._drawing_directly or _states.first(x)[..., 0].numel() == 1:
+            return
+        self._drawing_directly.add(stage)
+        # A number of particles that no fixed size is likely to fit by chance.
+        few = _states.each(lambda part: part[:1].expand(29, *part.shape[1:]).clone(), x)
+        sampler = self._sampler("observation", few, step, Inspector(self.dtype, Scrutiny()))
+        with self._aside(), DirectDraws(sampler) as draws:
+            law = call("observation", step.t, self.model.observation, few, _with(sampler, step))
+            if y is not None:
+                call("observation", step.t, law, y)
+        if draws.shared:
+            raise ValueError(
+                f"`observation` makes one draw for all candidates at step {step.t}. Draw with "
+                "step.sample(law), which gives each its own."
+            )
+
+    @contextlib.contextmanager
+    def _aside(self) -> Iterator[None]:
+        """For a trial call, which leaves no graph and uses up no random numbers."""
+        start = _seeds.position(self.device)
+        with torch.no_grad(), _noise_log.paused(), _seeds.replaying(start, self.device):
+            yield
 
     def _with_direct_draws(self, method: str, x: State, step: Step, inspector: Inspector) -> Prior:
         """The prior of a method that seems to call torch's random functions itself."""
@@ -189,11 +250,7 @@ class Laws:
             count = 3 if leading[0] == 2 else 2
             few = _states.each(lambda part: part[:1].expand(count, *part.shape[1:]), x)
             inspector, start = Inspector(self.dtype, Scrutiny()), _seeds.position(self.device)
-            with (
-                torch.no_grad(),
-                _noise_log.paused(),
-                _seeds.replaying(start, self.device),
-            ):
+            with self._aside():
                 *_, seen = self._ask_watched(method, few, step, inspector, start)
             known.update({key: key[1] not in seen.shapes for key in doubtful})
         return not all(known[key] for key in doubtful)

@@ -21,7 +21,8 @@ class Prior(NamedTuple):
         sizes: by entry, the length of its last axis.
         x: the parents as the method saw them; None at the first step.
         simulated: whether the method made draws of its own, on which `parts` then depends.
-        terms: what those draws add to the log-weights.
+        terms: what those draws, and `step.factor`, add to the log-weights.
+        has_factor: whether that was called.
         angles: the coordinates of the packed state that are angles.
     """
 
@@ -31,6 +32,7 @@ class Prior(NamedTuple):
     x: State | None
     simulated: bool
     terms: list[Tensor]
+    has_factor: bool
     angles: tuple[int, ...]
 
 
@@ -59,7 +61,8 @@ def checked(
         angles += [sum(sizes.values()) + index for index in turning]
         sizes[name] = size
     given = None if first else x
-    return Prior(method, parts, sizes, given, simulated, sampler.terms, tuple(angles))
+    weights = sampler.terms, sampler.has_factor
+    return Prior(method, parts, sizes, given, simulated, *weights, tuple(angles))
 
 
 def has_integers(x: State, step: Step) -> bool:

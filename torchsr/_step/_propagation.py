@@ -14,7 +14,7 @@ from torchsr._core._data import Gaps
 from torchsr._core._states import UNNAMED, State
 from torchsr._core._weights import score_term
 from torchsr._scoring import _cut_normals, _densities, _gaussian, _kinds
-from torchsr._step import _faults, _shapes, _simulators
+from torchsr._step import _faults, _shapes, _simulators, _streams
 from torchsr._step._context import Proposal, Step
 from torchsr._step._inspection import Inspector, Scrutiny
 from torchsr._step._laws import Laws, Prior, call
@@ -46,7 +46,9 @@ class Propagation:
         prior = self.laws.prior(parents, self.step, copies, inspector)
         proposals = self._proposals(prior, parents, leading)
 
-        entries, terms = {}, [*prior.terms]
+        entries, terms, ruled_out = {}, [*prior.terms], None
+        if prior.has_factor:
+            ruled_out = inspector.marked(sum(terms[1:], terms[0])) == -math.inf
         for name, part in prior.parts.items():
             method, shape = _shapes.source(prior.method, name), (*leading, prior.sizes[name])
             if isinstance(part, Tensor):
@@ -58,28 +60,44 @@ class Propagation:
                 drawn = _simulators.draw(method, part, shape, inspector)
             entries[name] = drawn[0]
             terms += drawn[1]
+        if ruled_out is not None and prior.x is not None:
+            # Such a candidate has no weight, but the model must still be able to take it.
+            for name, parent in _states.entries(parents).items():
+                spare = parent.detach().to(entries[name].dtype)
+                entries[name] = torch.where(ruled_out.unsqueeze(-1), spare, entries[name])
         x = _states.from_entries(entries)
         self._check_blending(prior, entries)
 
         if self.y is not None:
             terms += self.log_likelihood(x, inspector)
-        total = sum(terms[1:], terms[0]) if terms else self._zero()
-        return x, inspector.marked(total).expand(leading), prior.angles
+        total = inspector.marked(sum(terms[1:], terms[0]) if terms else self._zero())
+        if ruled_out is not None:
+            total = torch.where(ruled_out, -math.inf, total)
+        return x, total.expand(leading), prior.angles
 
     def log_likelihood(self, x: State, inspector: Inspector) -> list[Tensor]:
         """The terms of the log-density of what was observed, given states `x`."""
         laws, t, y = self.laws, self.step.t, self.y
         assert y is not None
         law, terms = laws.observation(x, self.step, y.shape[-1], inspector)
+        has_gaps = self.gaps.coordinates or self.gaps.series
+
+        def score(method: str, law: Distribution, values: Tensor, missing: Tensor | None) -> Tensor:
+            law = inspector.law(method, law, missing)
+            log_density = call(method, t, _densities.log_density, law, values, missing)
+            return inspector.density(method, log_density)
+
         if isinstance(law, Distribution):
             if self.gaps.coordinates:
                 _shapes.marginal(_densities.has_marginals(law), law, t)
-            missing = y.isnan() if self.gaps.coordinates or self.gaps.series else None
-            law = inspector.law("observation", law, missing)
-            log_density = call("observation", t, _densities.log_density, law, y, missing)
-        else:
-            log_density = call("observation", t, law, self.y_without_empty_series())
-            _shapes.log_weights(t, log_density, _states.first(x).shape[:-1], laws.batch_axes)
+            return [score("observation", law, y, y.isnan() if has_gaps else None), *terms]
+        if isinstance(law, list):
+            first, *others = (
+                score(stream.source, stream.law, *_streams.own_part(stream, y, has_gaps, inspector))
+                for stream in law
+            )
+            return [sum(others, first), *terms]
+        log_density = laws.weigh(law, x, self.step, self.y_without_empty_series())
         return [inspector.density("observation", log_density), *terms]
 
     def _proposals(

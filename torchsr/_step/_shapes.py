@@ -21,9 +21,10 @@ def source(method: str, name: str = UNNAMED) -> str:
 def distribution(method: str, t: int, law: Any) -> tuple[int, ...]:
     """The shape of one draw from what a model's method returned, with its feature axis."""
     if not isinstance(law, Distribution):
+        several = ", or a tuple of them for y's columns in order" * (method == "observation")
         raise TypeError(
             f"`{method}` returned {type(law).__name__} at step {t}. It must return a "
-            "distribution, such as torch.distributions.Normal(loc, scale)."
+            f"distribution, such as torch.distributions.Normal(loc, scale){several}."
         )
     if len(law.event_shape) > 1:
         raise ValueError(
@@ -126,6 +127,21 @@ def log_weights(t: int, values: Any, leading: Sequence[int], num_batch_axes: int
         f"The function that `observation` returned gave {found} at step {t}. It must give one "
         f"log-weight for each candidate, {list(leading)}: sum over the last axis."
     )
+
+
+def factor(t: int, values: Any, leading: Sequence[int], num_batch_axes: int) -> None:
+    """Check what `step.factor` was given."""
+    if not (isinstance(values, Tensor) and values.is_floating_point()):
+        found = values.dtype if isinstance(values, Tensor) else type(values).__name__
+        raise TypeError(
+            f"step.factor takes log-weights, and was given {found} at step {t}. For a constraint, "
+            "pass torch.where(holds, 0.0, -math.inf)."
+        )
+    if not fits(values.shape, leading, num_batch_axes):
+        raise ValueError(
+            f"step.factor was given shape {list(values.shape)} at step {t}. It takes one "
+            f"log-weight for each candidate, {list(leading)}: sum over the last axis."
+        )
 
 
 def real_parameters(method: str, t: int, law: Distribution) -> None:

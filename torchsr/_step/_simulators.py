@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import numbers
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -53,7 +54,9 @@ class NeedsCopies(BaseException):
 
 
 class Sampler:
-    """Serves `step.sample` during one call of a method, unless candidates have `shared` rows.
+    """Serves `step.sample` and `step.factor` during one call of a method.
+
+    It draws nothing while candidates have `shared` rows.
 
     Attributes:
         leading: the candidates' shape, `[..., *batch]`.
@@ -62,6 +65,7 @@ class Sampler:
         terms: what the draws add to the log-weights.
         drew: whether there were any.
         has_repeated: whether `step.repeat` was called, whose result follows the candidates.
+        has_factor: whether `step.factor` was, whose log-weights are among the terms.
         looping: makes its passes, if they are not just to be run.
         headings: follows the angles from the first one drawn, until `finish`.
     """
@@ -80,7 +84,7 @@ class Sampler:
         self.inspector, self.device, self._shared = inspector, device, shared
         self.terms: list[Tensor] = []
         self.headings: Headings | None = None
-        self.drew = self.busy = self.alone = self.has_repeated = False
+        self.drew = self.busy = self.alone = self.has_repeated = self.has_factor = False
         self.looping: Callable[[Any], list[Tensor]] | None = None
         self._position: _seeds.Position | None = None
         self._moved = False
@@ -107,6 +111,19 @@ class Sampler:
             self.headings = self.headings or Headings().__enter__()
             self.headings.mark(values, angles)
         return values
+
+    def factor(self, log_weight: Any) -> None:
+        if self._method == "observation":
+            raise TypeError(
+                "step.factor belongs in `initial` or `transition`. To weigh by hand here, return "
+                "a function from y to log-weights."
+            )
+        if isinstance(log_weight, numbers.Real) and not isinstance(log_weight, bool):
+            dtype = self.inspector.dtype
+            log_weight = torch.full((), float(log_weight), dtype=dtype, device=self.device)
+        _shapes.factor(self._t, log_weight, self.leading, self.batch_axes)
+        self.terms.append(self.inspector.density("step.factor", log_weight))
+        self.has_factor = True
 
     @contextlib.contextmanager
     def apart(self, inspector: Inspector) -> Iterator[list[Tensor]]:

@@ -20,7 +20,7 @@ from torchsr._core._states import UNNAMED, State
 from torchsr._core._torch_internals import pytree
 from torchsr._scoring._angles import AngleNormal
 from torchsr._scoring._gaussian import TrustedNormal, apply
-from torchsr._step import _noise, _shapes
+from torchsr._step import _noise, _shapes, _streams
 from torchsr._step._context import Step
 
 
@@ -36,6 +36,7 @@ def moments(user: nn.Module, role: str, law: Any) -> tuple[Tensor, Tensor]:
     inner = bare(law)
     if not isinstance(inner, Normal | MultivariateNormal | LowRankMultivariateNormal):
         kind = type(inner).__name__ if isinstance(inner, Distribution) else "a function"
+        kind = "a tuple with other laws in it" if _streams.are_several(law) else kind
         raise TypeError(
             f"{type(user).__name__} needs a Normal or MultivariateNormal {role}, not {kind}. "
             "Write a proposal `(prior, x, y, step) -> Distribution`."
@@ -112,12 +113,13 @@ class GaussianPrior:
         return _states.from_entries(laws)
 
     def observation(self, point: Tensor, y: Tensor, step: Step) -> Any:
-        """What the model's `observation` returns at `point`."""
+        """What the model's `observation` returns at `point`. Several Gaussians become one."""
         law = step.model.observation(self.state(point), step)
+        form = point.shape[:-1], y.dim() - 1, y.shape[-1]
+        if _streams.are_several(law):
+            return _streams.as_one_gaussian(_streams.checked(law, step.t, *form)) or law
         if isinstance(law, Distribution) or not callable(law):
-            _shapes.law_shape(
-                "observation", step.t, law, point.shape[:-1], y.dim() - 1, y.shape[-1]
-            )
+            _shapes.law_shape("observation", step.t, law, *form)
         return law
 
 

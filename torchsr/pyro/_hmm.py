@@ -176,7 +176,9 @@ class ParticleHMM(TorchDistribution):
         x = _states.each(lambda part: take(part, chosen), state.particles)
         inputs = None if self._inputs is None else self._inputs[..., start:, :]
         laws = Laws(self._pf.model, *self._placement, len(arrangement.inner))
-        y = roll_out(laws, x, start, self.duration, inputs, state._y)[1]
+        paths = roll_out(laws, x, start, self.duration, inputs, state._y)
+        paths.refuse_factors("ParticleHMM", "Use ParticleFilter.forecast")
+        y = paths.observations
         assert y is not None
         y = arrangement.outward(y.movedim(0, -3)).movedim(-3, 0)
         return y.reshape(*sample_shape, *y.shape[1:])

@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 
 from torchsr._core import _checks, _runtime, _seeds, _states
 from torchsr._scoring import _densities, _validity
-from torchsr._step import _shapes
+from torchsr._step import _shapes, _streams
 from torchsr._step._context import Step
 from torchsr._step._laws import call
 
@@ -90,8 +90,11 @@ class Probe:
         law: Distribution | Callable[[Tensor], Tensor]
         law = call("observation", step.t, self._model.observation, x, step)
         if isinstance(law, Distribution) or not callable(law):
-            *batch, self.size = _shapes.distribution("observation", step.t, law)
-            self._include(tuple(batch))
+            laws: Any = law if _streams.are_several(law) else [law]
+            shapes = [_shapes.distribution("observation", step.t, each) for each in laws]
+            self.size = sum(shape[-1] for shape in shapes)
+            for shape in shapes:
+                self._include(shape[:-1])
         elif self._y is not None:
             self.size = len(self._y)
             log_weights = call("observation", step.t, law, self._y.expand(*self.batch, -1))

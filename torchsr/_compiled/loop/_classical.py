@@ -32,11 +32,13 @@ from torchsr._compiled.loop._team import (
 )
 from torchsr._compiled.loop._weights import (
     adopt,
+    count_weighed,
     fixed_point,
     floating_point,
     log_total,
     mass_and_ess,
     survey,
+    was_any_weighed,
 )
 
 
@@ -218,10 +220,12 @@ def step(job_at: Any, space_at: Any, children: Reals, may_resample: int) -> None
     distinct, mass, resampled = take_parents(job, space, space.ancestors, may_resample)
     propagate_once(job, space, space.ancestors, space.counting, children, space.increments)
     if not resampled:
+        count_weighed(job, space)
         add_to_increments(job, space, space.log_weights)
     peak, log_mass, ess = survey(job, space, space.increments)
     adopt(job, space, space.increments, peak, log_mass)
     note_manner(space, resampled, int64(0), 1.0)
-    report(
-        space, log_total(peak, log_mass, job.forgiving) - math.log(mass), ess, distinct, job.size
-    )
+    increment = log_total(peak, log_mass, job.forgiving) - math.log(mass)
+    # In a gap, the weights' rounding error is no evidence.
+    is_weighed = resampled or was_any_weighed(job, space)
+    report(space, increment if is_weighed else 0.0, ess, distinct, job.size)

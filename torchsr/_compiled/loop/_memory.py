@@ -42,7 +42,7 @@ Signals = ctypes.c_int64 * 48
 RESAMPLED, COPIES, POWER, MANNER = range(4)
 INCREMENT, ESS, DISTINCT, DRAWS = range(3, 7)
 # The columns of `Space.sums`. Two more follow for each coordinate.
-PEAK, MASS, SQUARES, NEW_MASS, NEW_SQUARES, MOMENTS = range(6)
+PEAK, MASS, SQUARES, NEW_MASS, NEW_SQUARES, WEIGHED, MOMENTS = range(7)
 
 
 class Job(NamedTuple):

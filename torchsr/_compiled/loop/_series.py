@@ -128,11 +128,10 @@ def _keep(job: Job, space: Space, series: int, index: int, particles: Reals) -> 
 
 
 @inline
-def _book(job: Job, space: Space, series: int, index: int, observed: bool, total: float) -> float:
+def _book(job: Job, space: Space, series: int, index: int, total: float) -> float:
     """Write down a step's outcome, and return the log-likelihood so far."""
-    place, increment = series * job.length + index, space.outcome[INCREMENT]
-    # The weights' rounding error is no evidence.
-    job.increments[place] = increment if observed or not math.isfinite(increment) else 0.0
+    place = series * job.length + index
+    job.increments[place] = space.outcome[INCREMENT]
     job.ess[place], job.draws[place] = space.outcome[ESS], space.outcome[DRAWS]
     # A series that was once impossible stays so.
     total = total if total == -math.inf else total + job.increments[place]
@@ -198,7 +197,7 @@ def run(job_at: Any, space_at: Any) -> None:
             summarise(job, space, particles, shifted(job.mean, row), shifted(job.variance, row))
             atomic_add(shifted(job.distinct, place), int64(space.outcome[DISTINCT]))
             if space.rank == 0:
-                total = _book(job, space, series, index, observed, total)
+                total = _book(job, space, series, index, total)
         # `expect` is applied to all that is kept, so that must be a state even after the end.
         for index in range(max(job.first, last), job.last if address(job.kept_particles) else 0):
             _keep(job, space, series, index, particles)

@@ -13,6 +13,7 @@ from torchsr._compiled.loop._memory import (
     NEW_SQUARES,
     PEAK,
     SQUARES,
+    WEIGHED,
     Job,
     Reals,
     Space,
@@ -126,6 +127,22 @@ def adopt(job: Job, space: Space, log_weights: Reals, peak: float, log_mass: flo
             exact += fixed_point(space.weights[i])
         space.masses[start // CHUNK] = exact
     wait(job, space)
+
+
+@inline
+def count_weighed(job: Job, space: Space) -> None:
+    """For `was_any_weighed`, which may be asked once the team has met."""
+    low, high = own_particles(job, space)
+    for start in range(low, high, CHUNK):
+        count, increments = np.int32(0), shifted(space.increments, start)
+        for i in range(min(CHUNK, high - start)):
+            count += np.int32(increments[i] != 0)
+        _sums_of(job, space, start)[WEIGHED] = count
+
+
+@inline
+def was_any_weighed(job: Job, space: Space) -> bool:
+    return _over_chunks(job, space, int64(WEIGHED)) != 0
 
 
 @inline

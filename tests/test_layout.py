@@ -17,7 +17,7 @@ LEVELS = [
     ["resampling"],
     ["_step"],
     ["_eager", "_compiled"],
-    ["_monitoring"],
+    ["_gradient_checks", "_monitoring"],
 ]
 
 

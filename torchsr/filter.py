@@ -13,6 +13,7 @@ from torchsr import _outcomes
 from torchsr._core import _checks, _data, _derivatives, _runtime, _seeds, _states, _torch_internals
 from torchsr._eager import _checkpoint, _look_ahead
 from torchsr._eager import _engine as _eager
+from torchsr._gradient_checks import _backward
 from torchsr._step import _faults
 from torchsr._step._context import Proposal
 from torchsr._step._laws import Laws
@@ -107,7 +108,7 @@ class ParticleFilter(nn.Module):
             _derivatives.refuse_to_map(self, y, inputs, state)
         task = self._task(Task, _runtime.placement(self), y, inputs, state, seed)
         task.history, task.expect, task.progress = history, expect, progress
-        return _outcomes.result(task, self._run_on_some_engine(task))
+        return _outcomes.result(task, self._watched_run(task))
 
     def step(
         self,
@@ -128,7 +129,7 @@ class ParticleFilter(nn.Module):
         if not self._may_skip_forward():
             return self(y, inputs, state, seed).state
         task = self._task(StepTask, placement, y, inputs, state, seed)
-        return _outcomes.state(task, self._run_on_some_engine(task))
+        return _outcomes.state(task, self._watched_run(task))
 
     def forecast(
         self, state: FilterState, num_steps: int, inputs: Any = None, *, seed: int | None = None
@@ -229,6 +230,12 @@ class ParticleFilter(nn.Module):
 
     def _eager_engine(self) -> _eager.EagerEngine:
         return _eager.EagerEngine(_eager.plain_update, self.checkpoint, self._fused)
+
+    def _watched_run(self, task: Task) -> Any:
+        run = self._run_on_some_engine(task)
+        if torch.is_grad_enabled() and isinstance(run, Outcome):
+            _backward.watch(task, run)
+        return run
 
     def _run_on_some_engine(self, task: Task) -> Any:
         """An `Outcome`, or for a `StepTask` perhaps a `StepOutcome`."""

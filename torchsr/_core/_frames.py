@@ -7,9 +7,10 @@ from types import FrameType
 
 import torch
 
-HERE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_HERE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _TORCH = os.path.dirname(torch.__file__) + os.sep
-_LIBRARIES = (_TORCH, HERE, f"{os.sep}pyro{os.sep}distributions")
+_LIBRARIES = (_TORCH, _HERE, f"{os.sep}pyro{os.sep}distributions")
+_READY = (_HERE + "models", _HERE + "proposals")
 # These only hand a call on, from `x // 2` to a mode, or from one mode to the next.
 _RELAYS = (_TORCH + "_tensor.py", _TORCH + "overrides.py")
 
@@ -22,20 +23,39 @@ def within_the_step() -> Iterator[FrameType]:
         frame = None if frame.f_code.co_qualname == "Propagation.__call__" else frame.f_back
 
 
-def is_a_library(frame: FrameType) -> bool:
+def _is_a_library(frame: FrameType) -> bool:
     return any(folder in frame.f_code.co_filename for folder in _LIBRARIES)
 
 
-def line(frame: FrameType) -> str:
+def _line(frame: FrameType) -> str:
     return f"{frame.f_code.co_filename}:{frame.f_lineno}, in {frame.f_code.co_name}"
 
 
 def running_method() -> str:
     """Which of the model's methods is running, or is having its law drawn from or scored."""
     for frame in within_the_step():
-        if frame.f_code.co_filename.startswith(HERE + "_step") and "method" in frame.f_locals:
+        if frame.f_code.co_filename.startswith(_HERE + "_step") and "method" in frame.f_locals:
             return frame.f_locals["method"].partition("[")[0]
     return "observation"
+
+
+def is_within(function: str) -> bool:
+    """Whether the step is running the function of this qualified name."""
+    return any(frame.f_code.co_qualname == function for frame in within_the_step())
+
+
+def users_line() -> str | None:
+    """The line of the model that is running, or else the method whose law is being used."""
+    for frame in within_the_step():
+        code = frame.f_code
+        if not _is_a_library(frame) or code.co_filename.startswith(_READY):
+            return _line(frame)
+        if code.co_qualname == "Propagation.__call__":
+            name, step = running_method(), frame.f_locals["self"]
+            owner = step.proposal if name == "proposal" else getattr(step.laws.model, name, None)
+            code = getattr(getattr(owner, "forward", owner), "__code__", code)
+            return f"{code.co_filename}:{code.co_firstlineno}, in the law from {name}"
+    return None
 
 
 def users_call() -> str | None:
@@ -45,4 +65,4 @@ def users_call() -> str | None:
         frame.f_code.co_name == "__torch_function__" or frame.f_code.co_filename in _RELAYS
     ):
         frame = frame.f_back
-    return None if frame is None or is_a_library(frame) else line(frame)
+    return None if frame is None or _is_a_library(frame) else _line(frame)

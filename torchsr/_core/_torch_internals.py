@@ -113,6 +113,13 @@ def compiler_is_loaded() -> bool:
 # Autograd.
 forward_mode_is_enabled = torch._C._is_fwd_grad_enabled
 backward_keeps_graph = torch._C._autograd._get_current_graph_task_keep_graph
+backward_number = torch._C._current_graph_task_id
+running_node = torch._C._current_autograd_node
+
+
+def after_backward(function: Callable[[], None]) -> None:
+    """Call it when the backward pass that is running has ended."""
+    torch.autograd.Variable._execution_engine.queue_callback(function)
 
 
 def has_saved_tensor_hooks() -> bool:

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchsr._core import _derivatives, _states
+from torchsr._core import _derivatives, _states, _torch_internals
 from torchsr._core._states import Layout
 from torchsr._core._weights import rows_per_piece
+from torchsr._eager import _weightless
 from torchsr._step._propagation import Propagation
 from torchsr._survivors._second_pass import Survivors
 
@@ -56,12 +57,16 @@ class Candidates:
         return self.survivors.piece(self._propagated, parents, copies)
 
     def _propagated(self, parents: Tensor, copies: int) -> tuple[Tensor, Tensor]:
+        is_shielded = _weightless.can_be_shielded(parents)
+        first_node = _torch_internals.next_node_number() if is_shielded else 0
         x, log_increments, self.angles = self.propagation(
             self.parent_layout.unpack(parents), copies
         )
         self.layout = Layout.of(x)
         # A state that was returned as it is may be a view that repeats its values.
         packed = _states.pack(x)
+        if is_shielded:
+            _weightless.shield(first_node, packed, log_increments, self.propagation.gaps.series)
         return packed if all(packed.stride()[1:]) else packed.contiguous(), log_increments
 
 

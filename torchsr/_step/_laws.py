@@ -17,7 +17,7 @@ from torchsr._step import _shapes, _simulators, _streams
 from torchsr._step._context import Step
 from torchsr._step._generators import OtherGenerators
 from torchsr._step._inspection import Inspector, Scrutiny
-from torchsr._step._oversight import Oversight
+from torchsr._step._oversight import Oversight, is_due
 from torchsr._step._prior import Prior, checked, has_integers
 from torchsr._step._simulators import DirectDraws, NeedsCopies, Sampler
 from torchsr._step._singular import SingularCovariances
@@ -179,15 +179,15 @@ class Laws:
     def _run(self, sampler: Sampler, step: Step, x: State | None) -> Any:
         step = _with(sampler, step)
         singular = SingularCovariances() if self.expects_singular else contextlib.nullcontext()
-        with singular, self._oversight(step):
+        with singular, self._oversight("initial" if x is None else "transition", step):
             try:
                 return self.model.initial(step) if x is None else self.model.transition(x, step)
             finally:
                 sampler.finish()
                 self.has_factor |= sampler.has_factor
 
-    def _oversight(self, step: Step) -> AbstractContextManager:
-        if torch.compiler.is_compiling():
+    def _oversight(self, method: str, step: Step) -> AbstractContextManager:
+        if torch.compiler.is_compiling() or not (self.is_traced or is_due(self.model, method)):
             return contextlib.nullcontext()
         # While a step is traced, its time is not to be read.
         return Oversight(self.model, step.t if type(step.t) is int else 1)
@@ -196,7 +196,7 @@ class Laws:
         """Call `observation`, or the function that it returned."""
         if not (self.is_traced or torch.compiler.is_compiling()):
             sampler.watch_generator()
-        with self._oversight(step):
+        with self._oversight("observation", step):
             return call("observation", step.t, function, *arguments)
 
     def _refuse_shared_draws(self, x: State, step: Step, y: Tensor | None) -> None:

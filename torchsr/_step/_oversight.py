@@ -1,6 +1,7 @@
 """Looks over each call of torch's that a model's method makes."""
 
 import weakref
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,16 +21,25 @@ _STAIRS = {
 _WITH_INTEGERS = {"to", "type", "type_as", "max", "min", "sort", "topk", "median", "kthvalue"}
 _MAY_JUMP = COMPARISONS | _STAIRS | _WITH_INTEGERS | {"div", "divide"}
 
-suspects: "weakref.WeakKeyDictionary[type, int]" = weakref.WeakKeyDictionary()
-"""The classes of models that have compared or rounded a tensor with a gradient, and at what step.
+# Looking slows an eager step by a quarter or more, so after the first calls only some are looked at.
+_FIRST_CALLS, _ONE_IN = 4, 11
+
+suspects: "weakref.WeakKeyDictionary[type, dict[str, int]]" = weakref.WeakKeyDictionary()
+"""By a model's class: the lines that compare or round a tensor with a gradient, and from when.
 
 That alone proves nothing: all of a state's coordinates have a gradient if one does.
 """
+_overlapping: "weakref.WeakSet[type]" = weakref.WeakSet()
+_calls: "weakref.WeakKeyDictionary[Any, Counter[str]]" = weakref.WeakKeyDictionary()
 
 
-def plain_name(function: Any) -> str:
-    """The same for `x < 1`, `x.lt_(1)` and `torch.lt(x, 1)`."""
-    return getattr(function, "__name__", "").strip("_")
+def is_due(model: Any, method: str) -> bool:
+    """Whether to look over this eager call."""
+    if type(model) in _overlapping:
+        return True
+    calls = _calls.get(model) or _calls.setdefault(model, Counter())
+    calls[method] += 1
+    return calls[method] <= _FIRST_CALLS or calls[method] % _ONE_IN == 0
 
 
 def is_in_place(function: Any) -> bool:
@@ -39,7 +49,9 @@ def is_in_place(function: Any) -> bool:
 
 def jumping(name: str, args: Sequence[Any], kwargs: dict[str, Any], result: Any) -> list[Tensor]:
     """A call's results that move in steps with an argument that has a gradient."""
-    if name not in _MAY_JUMP or not any(getattr(arg, "requires_grad", False) for arg in args):
+    if name not in _MAY_JUMP or not torch.is_grad_enabled():
+        return []
+    if not any(isinstance(arg, Tensor) and arg.requires_grad for arg in args):
         return []
     parts = result if isinstance(result, tuple) else [result]
     tensors = [part for part in parts if isinstance(part, Tensor)]
@@ -64,20 +76,21 @@ class Oversight(TorchFunctionMode):
             return func(*args, **kwargs)
         name = getattr(func, "__name__", "")
         if name[-1:] == "_" and len(args) > 1 and is_in_place(func):
-            args = args[0], *(_apart_from(args[0], arg) for arg in args[1:])
+            args = args[0], *(self._apart_from(args[0], arg) for arg in args[1:])
         elif "out" in kwargs:
-            args = [_apart_from(kwargs["out"], arg) for arg in args]
+            args = [self._apart_from(kwargs["out"], arg) for arg in args]
         result = func(*args, **kwargs)
         name = name.strip("_")
-        if name in _MAY_JUMP and jumping(name, args, kwargs, result) and _frames.users_call():
-            suspects.setdefault(self._kind, self._t)
+        if jumping(name, args, kwargs, result) and (line := _frames.users_call()):
+            suspects.setdefault(self._kind, {}).setdefault(line, self._t)
         return result
 
-
-def _apart_from(target: Any, value: Any) -> Any:
-    if not (isinstance(target, Tensor) and isinstance(value, Tensor)) or value is target:
-        return value
-    # The tensors of `torch.func` do not tell where they lie.
-    address = _torch_internals.storage_address
-    may_overlap = _torch_internals.transformed() or address(target) == address(value)
-    return value.clone() if may_overlap else value
+    def _apart_from(self, target: Any, value: Any) -> Any:
+        if not (isinstance(target, Tensor) and isinstance(value, Tensor)) or value is target:
+            return value
+        address = _torch_internals.storage_address
+        # The tensors of `torch.func` do not tell where they lie.
+        if not _torch_internals.transformed() and address(target) != address(value):
+            return value
+        _overlapping.add(self._kind)
+        return value.clone()

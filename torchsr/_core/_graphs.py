@@ -1,0 +1,25 @@
+"""Walks the part of autograd's graph that was made lately."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from torch import Tensor
+from torch.autograd.graph import GradientEdge
+
+from torchsr._core import _torch_internals
+
+
+def since(first: int, tensors: Iterable[Tensor]) -> tuple[list[Any], list[GradientEdge]]:
+    """The nodes behind `tensors` from number `first` on, and the edges that lead further back."""
+    pending = [(tensor.grad_fn, tensor.output_nr) for tensor in tensors]
+    nodes, edges = dict[Any, None](), dict[tuple[Any, int], None]()
+    while pending:
+        node, _ = edge = pending.pop()
+        if node is None or node in nodes:
+            continue
+        if not node.next_functions or _torch_internals.node_number(node) < first:
+            edges[edge] = None
+        else:
+            nodes[node] = None
+            pending += node.next_functions
+    return list(nodes), [GradientEdge(*edge) for edge in edges]

@@ -1,0 +1,1 @@
+"""Warns of gradients that autograd gets wrong in silence, under either engine."""

@@ -68,9 +68,9 @@ def test_whole_results_load_and_convert():
 
 def test_a_newer_format_is_refused():
     state = new_filter()(Y).state
-    with pytest.raises(ValueError, match="format 3"):
+    with pytest.raises(ValueError, match="format 4"):
         torchsr.FilterState.__new__(torchsr.FilterState).__setstate__(
-            {**state.__getstate__(), "format": 3}
+            {**state.__getstate__(), "format": 4}
         )
 
 
@@ -144,10 +144,14 @@ def test_format_1_forecast_opens():
     )
 
 
-def test_format_1_kalman_result_opens():
+def test_format_1_kalman_result_opens_and_resumes():
     stored, today = opened("kalman-1.pt"), torchsr.KalmanFilter(pushed())(Y, PUSHES)
     for field in ("mean", "variance", "covariance", "log_likelihood_increments", "log_likelihood"):
         torch.testing.assert_close(getattr(stored, field), getattr(today, field))
+    kalman = torchsr.KalmanFilter(pushed())
+    resumed, whole = kalman([0.4], [1.0], stored), kalman([*Y, 0.4], [*PUSHES, 1.0])
+    torch.testing.assert_close(resumed.mean, whole.mean[-1:])
+    torch.testing.assert_close(resumed.log_likelihood, whole.log_likelihood)
 
 
 class Rover(torchsr.StateSpaceModel):
@@ -193,6 +197,40 @@ def test_format_2_result_opens_whole_and_resumes():
     resumed = ParticleFilter(Rover(), 8)([None], state=result.state)
     assert resumed.log_likelihood == result.log_likelihood
     assert resumed.mean["echo"].item() == pytest.approx(BEARINGS[-1])
+
+
+class Diary(torchsr.StateSpaceModel):
+    """The model of the files of format 3. It adds up the times, and echoes the last y."""
+
+    def initial(self, step):
+        return {"times": torch.tensor([0]), "echo": torch.zeros(1), "level": Normal(0.0, 1.0)}
+
+    def transition(self, x, step):
+        level = Normal(x["level"], 1.0)
+        return {"times": x["times"] + step.t, "echo": step.previous_y, "level": level}
+
+    def observation(self, x, step):
+        return Normal(x["level"], 1.0)
+
+
+PANEL, LENGTHS = [[[0.5], [1.0], [1.5]], [[-1.0], [-2.0], [None]]], [3, 2]
+
+
+@pytest.mark.parametrize("name", ["state-3.pt", "result-3.pt", "kalman-3.pt"])
+def test_format_3_resumes_each_series_from_its_own_end(name):
+    stored = opened(name)
+    run = torchsr.KalmanFilter(Diary()) if "kalman" in name else ParticleFilter(Diary(), 8)
+    resumed = run([[[None]], [[None]]], state=getattr(stored, "state", stored))
+    assert resumed.mean["times"].flatten().tolist() == pytest.approx([6, 3])
+    assert resumed.mean["echo"].flatten().tolist() == pytest.approx([1.5, -2])
+    assert torch.equal(resumed.log_likelihood, stored.log_likelihood)
+
+
+def test_format_3_keeps_the_lengths_and_the_exact_moments():
+    paths = torchsr.smooth(Diary(), opened("result-3.pt"), 4)
+    assert paths["times"][0, :, :, 0].tolist() == [[0, 1, 3], [0, 1, 1]]
+    today = torchsr.KalmanFilter(Diary())(PANEL, lengths=LENGTHS)
+    torch.testing.assert_close(opened("kalman-3.pt").covariance, today.covariance)
 
 
 @pytest.mark.parametrize(

@@ -2,15 +2,18 @@
 
 from torch import Tensor
 
+from torchsr._core import _lengths
 from torchsr._step._single_step import StepOutcome
 from torchsr._step._task import Outcome, Task
 from torchsr.results import FilterResult, FilterState, History
 
 
-def state(task: Task, run: Outcome | StepOutcome) -> FilterState:
+def state(task: Task, run: Outcome | StepOutcome, behind: Tensor | None = None) -> FilterState:
+    """`behind` is how many steps before `task.start` each series started."""
     last = run if isinstance(run, StepOutcome) else _last_step(task, run)
+    t, behind = _lengths.clock(task.start - 1, behind, task.y.shape[-2], task.lengths)
     return FilterState._of(
-        t=task.start + task.y.shape[-2] - 1,
+        t=t,
         particles=last.layout.unpack(last.particles),
         log_weights=last.log_weights,
         log_likelihood=last.total,
@@ -22,11 +25,12 @@ def state(task: Task, run: Outcome | StepOutcome) -> FilterState:
         draws=last.draws,
         _y=last.y,
         _angles=last.angles,
+        _behind=behind,
     )
 
 
-def result(task: Task, run: Outcome) -> FilterResult:
-    last, history = state(task, run), None
+def result(task: Task, run: Outcome, behind: Tensor | None = None) -> FilterResult:
+    last, history = state(task, run, behind), None
     if run.history is not None:
         particles, log_weights, ancestors, layout = run.history
         history = History(
@@ -44,12 +48,14 @@ def result(task: Task, run: Outcome) -> FilterResult:
         history=history,
         expectation=run.expectation,
         draws=run.draws,
+        _lengths=task.lengths,
     )
 
 
 def _last_step(task: Task, run: Outcome) -> StepOutcome:
     # Copies, so that a state which is kept does not keep the whole run.
     last = (lambda series, axis: series.squeeze(axis)) if task.y.shape[-2] == 1 else _copy_of_last
+    lengths = task.lengths
     return StepOutcome(
         particles=run.particles,
         log_weights=run.log_weights,
@@ -59,9 +65,9 @@ def _last_step(task: Task, run: Outcome) -> StepOutcome:
         variance=last(run.variance, -2),
         ess=last(run.ess, -1),
         distinct=last(run.distinct, -1),
-        draws=last(run.draws, -1),
+        draws=last(run.draws, -1) if lengths is None else _lengths.last(run.draws, lengths),
         # The caller may well fill the same tensor with the next observation.
-        y=_copy_of_last(task.y, -2),
+        y=_copy_of_last(task.y, -2) if lengths is None else _lengths.last(task.y, lengths),
         layout=run.layout,
         angles=run.angles,
     )

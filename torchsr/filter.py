@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsr import _outcomes
+from torchsr import _outcomes, _own_times
 from torchsr._core import _checks, _data, _derivatives, _runtime, _seeds, _states, _torch_internals
 from torchsr._eager import _checkpoint, _look_ahead
 from torchsr._eager import _engine as _eager
@@ -90,6 +90,7 @@ class ParticleFilter(nn.Module):
         progress: bool = False,
         *,
         expect: Callable[[Any], Tensor] | None = None,
+        lengths: Any = None,
     ) -> FilterResult:
         """Filter whole series, and return a `FilterResult`.
 
@@ -103,12 +104,17 @@ class ParticleFilter(nn.Module):
             progress: show a progress bar.
             expect: a function from particles `[N, *batch, Dx]` to `[N, *batch, ...]`, whose
                 weighted mean at each step becomes `result.expectation`.
+            lengths: `[*batch]`, how many steps each series has. Later rows of `y` and `inputs`
+                may hold anything. A forecast or a resumed run starts from each series' own end.
         """
         if _torch_internals.transformed():
             _derivatives.refuse_to_map(self, y, inputs, state)
-        task = self._task(Task, _runtime.placement(self), y, inputs, state, seed)
+        task = self._task(Task, _runtime.placement(self), y, inputs, state, seed, lengths)
         task.history, task.expect, task.progress = history, expect, progress
-        return _outcomes.result(task, self._watched_run(task))
+        if state is None or state._behind is None:
+            return _outcomes.result(task, self._watched_run(task))
+        run = _own_times.outcome(task, state._behind, self._watched_run)
+        return _outcomes.result(task, run, state._behind)
 
     def step(
         self,
@@ -126,7 +132,7 @@ class ParticleFilter(nn.Module):
         placement = _runtime.placement(self)
         y = _data.one_step("y", y_t, placement[1])
         inputs = None if inputs is None else _data.one_step("inputs", inputs, placement[1])
-        if not self._may_skip_forward():
+        if not self._may_skip_forward() or getattr(state, "_behind", None) is not None:
             return self(y, inputs, state, seed).state
         task = self._task(StepTask, placement, y, inputs, state, seed)
         return _outcomes.state(task, self._watched_run(task))
@@ -141,15 +147,25 @@ class ParticleFilter(nn.Module):
         _checks.integer("num_steps", num_steps, minimum=1)
         _checks.instance("state", state, FilterState)
         dtype, device = _runtime.placement(self)
-        batch, start = state.log_weights.shape[1:], state.t + 1
+        batch = state.log_weights.shape[1:]
         _check_state(state, (self.num_particles, *batch), (dtype, device))
         inputs = _data.inputs(inputs, batch, num_steps, dtype, device)
-        laws = Laws(self.model, dtype, device, len(batch))
-        with _seeds.RandomStream(seed, device) as stream:
-            stream.begin_step(start)
-            paths = roll_out(laws, state.particles, start, num_steps, inputs, state._y)
-        log_weights = paths.reweighed(state.log_weights)
-        return Forecast(paths.states, paths.observations, log_weights, paths.angles)
+        # Without a last observation its width is unknown too, but one column broadcasts.
+        last_y = (
+            state.log_weights.new_full((*batch, 1), torch.nan) if state._y is None else state._y
+        )
+
+        def simulate(model: Any, start: int) -> Forecast:
+            laws, x = Laws(model, dtype, device, len(batch)), state.particles
+            with _seeds.RandomStream(seed, device) as stream:
+                stream.begin_step(start)
+                paths = roll_out(laws, x, start, num_steps, inputs, last_y)
+            log_weights = paths.reweighed(state.log_weights)
+            return Forecast(paths.states, paths.observations, log_weights, paths.angles)
+
+        if state._behind is None:
+            return simulate(self.model, state.t + 1)
+        return _own_times.forecast(self.model, state.t + 1, state._behind, simulate)
 
     def compile(self, *args: Any, strict: bool = False, **kwargs: Any) -> None:
         """On the CPU, run the whole time loop as machine code from now on.
@@ -191,15 +207,15 @@ class ParticleFilter(nn.Module):
         inputs: Any,
         state: FilterState | None,
         seed: int | None,
+        lengths: Any = None,
     ) -> Task:
         """Check a call's arguments."""
         dtype, device = placement
         # `nn.Module` finds its children by way of an exception, which shows in a single step.
         is_stock = type(self) is ParticleFilter
         model, layer = _children(self._modules) if is_stock else (self.model, self.resampler)
-        y, may_have_gaps = _data.observations_and_gaps(y, dtype, device)
-        *batch, length, _ = y.shape
-        inputs = _data.inputs(inputs, tuple(batch), length, dtype, device)
+        y, inputs, lengths, may_have_gaps = _data.for_a_filter(y, inputs, lengths, dtype, device)
+        *batch, _, width = y.shape
         shape = (self.num_particles, *batch)
         is_large = isinstance(layer, Resampler) and layer._is_near_the_limit(shape)
         if is_large:
@@ -217,10 +233,13 @@ class ParticleFilter(nn.Module):
             progress=False,
             forgiving=self._forgiving,
             may_have_gaps=may_have_gaps,
+            lengths=lengths,
         )
         if state is not None:
             _check_state(state, shape, placement)
             task.start, task.previous_y = state.t + 1, state._y
+            if state._y is None:
+                task.previous_y = y.new_full((*batch, width), torch.nan)
             task.particles, task.log_weights = state.particles, state.log_weights
             task.total = state.log_likelihood, state._remainder
         # Finding the state's width costs a call of the model, so only large runs do.

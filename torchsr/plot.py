@@ -2,7 +2,7 @@
 
 Each function takes a `FilterResult`, and all but `ess` also a `KalmanResult`. It draws on `ax` (the
 current axes by default), and returns it. Further keywords, such as `label` and `color`, go to the
-main line.
+main line. A series counts only as far as the end that `lengths` gave it.
 
 A named state's coordinates go by number, through its entries end to end, or by name: "position"
 for all of an entry's, "position[1]" for one. Its truth is a dict with some of its keys.
@@ -45,7 +45,9 @@ def estimate(
     """
     ax, curves = _axes(ax), _curves.read(result, truth)
     (index,) = curves.coordinates.exactly(1, "coordinate", [coordinate])
-    _drawing.band(ax, curves, series, index, _times(ax, curves, times), style)
+    steps = _times(ax, curves, times)
+    steps = steps - curves.earlier[series] if times is None else steps
+    _drawing.band(ax, curves, series, index, steps, style)
     if curves.coordinates.named:
         ax.set_ylabel(curves.coordinates.labels[index])
     return ax
@@ -77,7 +79,8 @@ def track(
 def ess(result: FilterResult, *, times: Any = None, ax: Axes | None = None, **style: Any) -> Axes:
     """The batch's mean ESS over time. `times` `[T]` replaces the step numbers."""
     ax, curves = _axes(ax), _curves.read(result)
-    return _line(ax, _times(ax, curves, times), curves.arrays["ess"].mean(0), "ESS", style)
+    steps, sizes = curves.across("ess")
+    return _line(ax, _times(ax, curves, times)[: len(steps)], sizes, "ESS", style)
 
 
 def rmse(

@@ -3,82 +3,17 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsr._core import _states, _weights
+from torchsr._core import _checks, _particle_sets, _seeds, _states, _weights
+from torchsr._core._records import Record, registered
 from torchsr._core._states import Layout
-from torchsr._core._torch_internals import pytree
+from torchsr.resampling import _indices
 
 __all__ = ["FilterResult", "FilterState", "Forecast", "History"]
-
-_FORMAT = 2
-
-
-class _Record:
-    """A frozen bundle of tensors that can be moved, detached, saved and seen into by torch."""
-
-    def detach(self) -> Self:
-        """The same values, cut from the autograd graph."""
-        return pytree.tree_map(Tensor.detach, self)
-
-    def to(self, *args: Any, **kwargs: Any) -> Self:
-        """As `Tensor.to`, except that integer tensors keep their dtype."""
-
-        def move(tensor: Tensor) -> Tensor:
-            if tensor.is_floating_point():
-                return tensor.to(*args, **kwargs)
-            return tensor.to(tensor.new_empty(0).float().to(*args, **kwargs).device)
-
-        return pytree.tree_map(move, self)
-
-    @classmethod
-    def _of(cls, **fields: Any) -> Self:
-        """From all the fields, in their order. A frozen class's constructor shows in one step."""
-        record = object.__new__(cls)
-        vars(record).update(fields)
-        return record
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A view would drag all of its storage into the file.
-        return {"format": _FORMAT, **vars(pytree.tree_map(_compact, self))}
-
-    def __setstate__(self, stored: dict[str, Any]) -> None:
-        # Format 2 only added fields, and a record without them reads their defaults.
-        if stored.get("format") not in range(1, _FORMAT + 1):
-            raise ValueError(
-                f"This {type(self).__name__} was saved in format {stored.get('format')}, and this "
-                f"torchsr reads formats up to {_FORMAT}. Upgrade torchsr."
-            )
-        vars(self).update({name: value for name, value in stored.items() if name != "format"})
-
-
-def _compact(tensor: Tensor) -> Tensor:
-    return tensor.detach().clone()
-
-
-_R = TypeVar("_R", bound=_Record)
-
-
-def _registered(cls: type[_R]) -> type[_R]:
-    """Open a record to `weights_only` loading, and to pytrees, which DDP searches for outputs."""
-
-    def flatten(record: _R) -> tuple[list[Any], Any]:
-        fields = vars(record)
-        nested = {name: v for name, v in fields.items() if isinstance(v, Tensor | _Record | dict)}
-        plain = tuple((name, value) for name, value in fields.items() if name not in nested)
-        return list(nested.values()), (tuple(nested), plain)
-
-    def unflatten(values: Any, context: Any) -> _R:
-        names, plain = context
-        return cls(**dict(zip(names, values, strict=True)), **dict(plain))
-
-    pytree.register_pytree_node(cls, flatten, unflatten)
-    torch.serialization.add_safe_globals([cls])
-    return cls
-
 
 _Levels = float | Sequence[float] | Tensor
 
@@ -91,7 +26,7 @@ def _quantile(values: Any, log_weights: Tensor, q: _Levels, angles: Sequence[int
     return Layout.of(values).unpack(_weights.quantile(packed, log_weights, levels))
 
 
-class _Cloud(_Record):
+class _Cloud(Record):
     """Summaries of weighted particles. In a `History`, `*batch` ends with the time axis."""
 
     particles: Any
@@ -117,13 +52,14 @@ class _Cloud(_Record):
         return _weights.expect(function, self.particles, self.log_weights)
 
 
-@_registered
+@registered
 @dataclass(frozen=True, eq=False)
 class FilterState(_Cloud):
     """A filter after one step. Pass it as `state` to resume the run.
 
     Attributes:
-        t: the index of that step, so 0 after the first observation.
+        t: the index of that step, so 0 after the first observation. After a run with `lengths`
+            it is the latest series' step, and each series still goes on from its own.
         particles: `[N, *batch, Dx]`. For a named state a dict, as are `mean` and `variance`.
         log_weights: `[N, *batch]`, normalised over axis 0.
         log_likelihood: `[*batch]`, of all observations so far.
@@ -149,9 +85,75 @@ class FilterState(_Cloud):
     _y: Tensor | None = dataclasses.field(default=None, repr=False)
     # The coordinates that are angles, counted through a named state's entries end to end.
     _angles: tuple[int, ...] = dataclasses.field(default=(), repr=False)
+    # `[*batch]`, how many steps before `t` each series ended; None if none did.
+    _behind: Tensor | None = dataclasses.field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        """Make a state from `dataclasses.replace` agree with itself. Filters skip this."""
+        log_weights = _particle_sets.normalised(self.particles, self.log_weights)
+        if log_weights.shape[1:] != self.log_likelihood.shape:
+            raise ValueError(
+                f"The particles have batch shape {list(log_weights.shape[1:])}, and the rest of "
+                f"the state {list(self.log_likelihood.shape)}. Use FilterState.from_particles."
+            )
+        _checks.integer("t", self.t, 0 if self._behind is None else int(self._behind.max()))
+        moments = _weights.moments(_states.pack(self.particles), log_weights, self._angles)
+        split = Layout.of(self.particles).split
+        mean, variance = (split(moment.to(log_weights.dtype)) for moment in moments)
+        vars(self).update(log_weights=log_weights, mean=mean, variance=variance)
+
+    @classmethod
+    def from_particles(cls, particles: Any, log_weights: Any = None, t: int = 0) -> "FilterState":
+        """A state with your own particles, and a log-likelihood of 0.
+
+        Args:
+            particles: `[N, *batch, Dx]`, `[N]` for one scalar series, or a dict of such. A tensor
+                keeps its dtype, and other real numbers get torch's default.
+            log_weights: `[N, *batch]`, which need not be normalised; equal by default.
+            t: the step that the particles describe. A filter moves them on to step t + 1, at
+                which `step.previous_y` is NaN.
+        """
+        particles, log_weights = _particle_sets.converted(particles, log_weights)
+        zero = log_weights.new_zeros(log_weights.shape[1:])
+        return cls(
+            t=_checks.integer("t", t, minimum=0),
+            particles=particles,
+            log_weights=log_weights,
+            log_likelihood=zero,
+            mean=None,
+            variance=None,
+            ess=_weights.normalize(log_weights).ess(),
+            distinct=torch.full_like(zero, len(log_weights), dtype=torch.long),
+            _remainder=zero.clone(),
+            draws=torch.zeros_like(zero, dtype=torch.long),
+        )
+
+    def resample(self, num_particles: int, seed: int | None = None) -> "FilterState":
+        """This state with `num_particles` of equal weight, drawn by systematic resampling.
+
+        The time and the log-likelihood carry over, and so does the gradient, by the score term.
+        `seed` makes the draw repeatable, and leaves the global random state as it was.
+        """
+        size = _checks.integer("num_particles", num_particles, minimum=1)
+        weights = self.log_weights.detach().exp()
+        with _seeds.RandomStream(seed, weights.device) as stream:
+            # Each time has a stream of its own here too, which no step of a filter uses.
+            stream.begin_step(-2 - self.t)
+            offset = _seeds.uniform((1, *weights.shape[1:]), torch.float64, weights.device)
+        ranks = _weights.with_axes(torch.arange(size, device=weights.device), weights.dim() - 1)
+        index = _indices._invert(weights, ((ranks + offset) / size).clamp(max=_indices._BELOW_ONE))
+        scores = _weights.normalize(_weights.score_term(self.log_weights.gather(0, index)))
+        return dataclasses.replace(
+            self,
+            particles=_states.each(lambda entry: _weights.take(entry, index), self.particles),
+            log_weights=scores.log,
+            log_likelihood=self.log_likelihood + _weights.score_term(scores.log_total),
+            ess=torch.full_like(self.ess, size),
+            distinct=_weights.count_distinct(index, len(weights)),
+        )
 
 
-@_registered
+@registered
 @dataclass(frozen=True, eq=False)
 class History(_Cloud):
     """Every step's particles, kept with `history=True`.
@@ -174,10 +176,13 @@ class History(_Cloud):
     _angles: tuple[int, ...] = dataclasses.field(default=(), repr=False)
 
 
-@_registered
+@registered
 @dataclass(frozen=True, eq=False)
-class FilterResult(_Record):
+class FilterResult(Record):
     """A filter's run over T steps.
+
+    Past the end that `lengths` gave a series, its increments and draws are 0, and all else repeats
+    its last step.
 
     Attributes:
         mean, variance: `[*batch, T, Dx]`, or for a named state dicts of such.
@@ -202,11 +207,13 @@ class FilterResult(_Record):
     history: History | None = None
     expectation: Tensor | None = None
     draws: Tensor | None = None
+    # `[*batch]`, how many of the T steps each series has; None if each has all.
+    _lengths: Tensor | None = dataclasses.field(default=None, repr=False)
 
 
-@_registered
+@registered
 @dataclass(frozen=True, eq=False)
-class Forecast(_Record):
+class Forecast(Record):
     """Weighted samples of the next H steps.
 
     Attributes:

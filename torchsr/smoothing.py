@@ -1,6 +1,7 @@
 """Samples of whole paths given all observations."""
 
 import copy
+import functools
 import math
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsr._core import _checks, _runtime, _seeds, _states
+from torchsr._core import _checks, _lengths, _runtime, _seeds, _states
 from torchsr._core._states import State
 from torchsr._core._weights import take
 from torchsr._scoring import _densities, _gaussian, _kinds
@@ -40,6 +41,7 @@ def smooth(
 
     A named state gives a dict of paths. Where part of the state moves without noise, as a tensor
     or by a `Normal` of scale zero, a path goes back only to the parents that lead exactly there.
+    Past the end that `lengths` gave a series, its paths repeat their last state.
 
     Args:
         model: the model that was filtered.
@@ -59,32 +61,63 @@ def smooth(
     history = result.history
     if history is None:
         raise ValueError("Smoothing needs every step's particles. Filter with history=True.")
-    log_weights = history.log_weights.unbind(-1)
-    particles = [_at(history.particles, t) for t in range(len(log_weights))]
     dtype, device = _runtime.placement(model)
-    for entry in _states.entries(particles[-1]).values():
-        _checks.resumable(entry, log_weights[-1], log_weights[-1].shape, (dtype, device))
+    last = history.log_weights[..., -1]
+    for entry in _states.entries(_at(history.particles, -1)).values():
+        _checks.resumable(entry, last, last.shape, (dtype, device))
     laws = Laws(model, dtype, device, result.log_likelihood.dim())
-    start = result.state.t + 1 - len(particles)
-
+    state, size = result.state, history.log_weights.shape[-1]
+    draw = functools.partial(_paths, laws, result, num_paths, method, num_moves)
     with _seeds.RandomStream(seed, device), _runtime.unvalidated:
-        index = draw_multinomial(log_weights[-1].exp(), num_paths)
-        path = [_take(particles[-1], index)]
-        sound = torch.ones((), dtype=torch.bool, device=device)
-        for t in range(len(particles) - 1, 0, -1):
-            index = history.ancestors[..., t].gather(0, index)
-            if method != "ancestors":
-                previous_y = None if history._y is None else history._y[..., t - 1, :]
-                step = laws.step(start + t, history.inputs, t, previous_y)
-                kernel = _BackwardKernel(laws, step, particles[t - 1], log_weights[t - 1])
-                possible = kernel.leads_to(path[-1], index)
-                index, log_density = (
-                    kernel.exact(path[-1], index)
-                    if method == "exact"
-                    else kernel.metropolis(path[-1], index, num_moves)
-                )
-                sound &= ((log_density.isfinite() & possible) | result.log_likelihood.isinf()).all()
-            path.append(_take(particles[t - 1], index))
+        if result._lengths is None and state._behind is None:
+            return draw(state.t + 1 - size, None)
+        lengths = result._lengths
+        lengths = torch.full_like(state.distinct, size) if lengths is None else lengths
+        # The series of a resumed run may have started at different times.
+        since, paths = lengths if state._behind is None else lengths + state._behind, None
+        for steps, group in _lengths.groups(since):
+            own = draw(state.t + 1 - steps, lengths.where(group, 1))
+            paths = own if paths is None else _lengths.merged(group, own, paths, 1)
+        return paths
+
+
+def _paths(
+    laws: Laws,
+    result: FilterResult,
+    num_paths: int,
+    method: str,
+    num_moves: int,
+    start: int,
+    lengths: Tensor | None,
+) -> Any:
+    """Go back through a history whose first step is `start`, from each series' own end."""
+    history = result.history
+    assert history is not None
+    log_weights, y = history.log_weights.unbind(-1), history._y
+    particles = [_at(history.particles, t) for t in range(len(log_weights))]
+    longest = len(particles) if lengths is None else int(lengths.max())
+    if y is not None and lengths is not None:
+        y = _lengths.as_previous(y, lengths)
+    index = draw_multinomial(log_weights[-1].exp(), num_paths)
+    path = [_take(particles[-1], index)]
+    sound = torch.ones((), dtype=torch.bool, device=laws.device)
+    for t in range(len(particles) - 1, 0, -1):
+        index = history.ancestors[..., t].gather(0, index)
+        if method != "ancestors" and t < longest:
+            step = laws.step(start + t, history.inputs, t, None if y is None else y[..., t - 1, :])
+            kernel = _BackwardKernel(laws, step, particles[t - 1], log_weights[t - 1])
+            possible = kernel.leads_to(path[-1], index)
+            drawn, log_density = (
+                kernel.exact(path[-1], index)
+                if method == "exact"
+                else kernel.metropolis(path[-1], index, num_moves)
+            )
+            fine = (log_density.isfinite() & possible) | result.log_likelihood.isinf()
+            if lengths is not None:
+                # A series that has ended made no transition here.
+                drawn, fine = drawn.where(t < lengths, index), fine | (t >= lengths)
+            index, sound = drawn, sound & fine.all()
+        path.append(_take(particles[t - 1], index))
     if not sound:
         raise _no_density(
             "has no finite density at the filter's own particles, as happens under a singular "

@@ -31,6 +31,8 @@ class TensorBoardLogger:
     TensorBoard overlays only curves with one tag in different runs. So each filter's RMSE, ESS
     and counts also go to a subfolder named after it, under the tags `(all)/...`.
 
+    Steps past the end that `lengths` gave a series do not count.
+
     Wrong arguments raise. Whatever fails in the writing, as on a full disk, only warns.
 
     Args:
@@ -188,11 +190,9 @@ _Lines = dict[str, tuple[Any, Any]]
 
 def _lines(curves: _curves.Curves, coordinates: Choice | None, angles: Choice | None) -> _Lines:
     """The steps and the values for each tag."""
-    tags = [tag for tag in _AVERAGED if tag in curves.arrays]
-    with np.errstate(all="ignore"):
-        lines = {tag: (curves.steps, curves.arrays[tag][..., 0].mean(0)) for tag in tags}
+    lines = {tag: curves.across(tag) for tag in _AVERAGED if tag in curves.arrays}
     if "ess" in lines:
-        lines["ess_worst"] = curves.steps, curves.arrays["ess"][..., 0].min(0)
+        lines["ess_worst"] = curves.across("ess", worst=True)
     if "truth" in curves.arrays:
         lines["rmse"] = curves.rmse(coordinates, angles)
     return lines
@@ -209,7 +209,9 @@ def _write(writer: Any, prefix: str, lines: _Lines) -> None:
 
 
 def _write_weights(writer: Any, prefix: str, curves: _curves.Curves) -> None:
-    for step, weights in zip(curves.steps, np.exp(curves.extras["weights"].T), strict=True):
+    real = curves.running[0]
+    steps, rows = curves.steps[real] - curves.earlier[0], np.exp(curves.extras["weights"].T[real])
+    for step, weights in zip(steps, rows, strict=True):
         if np.isfinite(weights).all():
             # From zero, since weights that are equal but for rounding leave no room for bins.
             edges = np.linspace(0, weights.max(), 33)

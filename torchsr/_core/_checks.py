@@ -91,10 +91,13 @@ def resumable(
     """Check a state's tensors against the filter's `[N, *batch]`, dtype and device."""
     if not particles.shape[:-1] == log_weights.shape == shape:
         weighted_particles(particles, log_weights)
+        advice = "Resume with the same batch shape; one step's y is [*batch, Dy]."
+        if log_weights.shape[1:] == shape[1:]:
+            advice = f"Change their number with state.resample({shape[0]})."
         raise ValueError(
             f"The state has {len(log_weights)} particles and batch shape "
             f"{list(log_weights.shape[1:])}, but the filter has {shape[0]} and y has batch shape "
-            f"{list(shape[1:])}. Resume with the same of each; one step's y is [*batch, Dy]."
+            f"{list(shape[1:])}. {advice}"
         )
     if (log_weights.dtype, log_weights.device) != like:
         full_precision("log_weights", log_weights.dtype)

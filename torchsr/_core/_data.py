@@ -3,14 +3,13 @@
 import math
 import numbers
 import sys
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsr._core import _checks, _torch_internals
+from torchsr._core import _caller, _checks, _dates, _lengths, _torch_internals, _values
 
 # Python adds up this many numbers in less time than torch takes to begin.
 _FEW = 32
@@ -26,7 +25,10 @@ def as_tensor(name: str, data: Any) -> Tensor:
         # Part by part, so that masks, nullable types and autograd graphs survive.
         parts = [as_tensor(name, part) for part in data]
         if len({part.shape for part in parts}) > 1:
-            raise ValueError(f"{name} has parts of different lengths. Pad the short ones with NaN.")
+            raise ValueError(
+                f"{name} has parts of different lengths. Pad the short ones with NaN. If they are "
+                "series that end early, also pass lengths to the filter."
+            )
         return torch.stack(parts)
     if hasattr(data, "columns") and hasattr(data, "items"):
         columns = [as_tensor(f"Column {key!r} of {name}", column) for key, column in data.items()]
@@ -80,7 +82,9 @@ def _placed(name: str, data: Any, device: torch.device) -> Tensor:
     return tensor.unsqueeze(-1) if tensor.dim() == 1 else tensor
 
 
-def _narrowed(name: str, series: Tensor, dtype: torch.dtype) -> Tensor:
+def narrowed(
+    name: str, series: Tensor, dtype: torch.dtype, advice: str = "Call .double() on the filter"
+) -> Tensor:
     """Convert to `dtype`, with a warning if the rounding is large beside the series' changes."""
     if series.dtype == dtype:
         return series
@@ -93,10 +97,9 @@ def _narrowed(name: str, series: Tensor, dtype: torch.dtype) -> Tensor:
         # One step, or a constant series, shows no change to compare with.
         lost = error > (1e-3 * typical).nan_to_num(0.01)
         if lost.any():
-            warnings.warn(
+            _caller.warn(
                 f"Converting {name} to float32 rounds it by up to {error[lost].max():.2g}, which "
-                "may lose the signal. Call .double() on the filter, or subtract an offset.",
-                stacklevel=5,
+                f"may lose the signal. {advice}, or subtract an offset."
             )
     return narrow
 
@@ -115,17 +118,8 @@ def _refuse(name: str, bad: Tensor, problem: str, advice: str) -> None:
 
 
 def observations(y: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """`y` as `[*batch, T, Dy]`."""
-    return observations_and_gaps(y, dtype, device)[0]
-
-
-def observations_and_gaps(y: Any, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, bool]:
-    """The same, and whether any of it may be missing."""
-    series = _narrowed("y", _placed("y", y, device), dtype)
-    if _surely_finite(series):
-        return series, False
-    _refuse("y", series.isinf(), f"infinite in {dtype}", "Mark missing values with NaN.")
-    return series, True
+    """`y` as `[*batch, T, Dy]`. Its dates are not looked at, since that takes the inputs too."""
+    return _checked_y(_placed("y", y, device), dtype)[0]
 
 
 def inputs(
@@ -138,20 +132,85 @@ def inputs(
     """Inputs as `[..., T, Du]`, which must broadcast to a given batch. Integers stay integers."""
     if data is None:
         return None
-    series = _placed("inputs", data, device)
+    series = _checked_inputs(_placed("inputs", data, device), batch_shape, length, None, dtype)
+    if not isinstance(data, Tensor):
+        _dates.check(None, data, series)
+    return series
+
+
+def for_a_filter(
+    y: Any, inputs: Any, lengths: Any, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor | None, Tensor | None, bool]:
+    """The three as tensors, and whether any of y may be missing.
+
+    Past each series' end, y is NaN and the inputs repeat their last row, whatever was there. The
+    lengths are `[*batch]`, or None if no series ends early.
+    """
+    series, rows = _placed("y", y, device), None
+    if lengths is not None and (lengths := _checked_lengths(lengths, series)) is not None:
+        series = _checked_y(_lengths.held(series, lengths), dtype)[0]
+        padding = _lengths.ended(lengths, series.shape[-2]).unsqueeze(-1)
+        series, may_have_gaps = series.masked_fill(padding, math.nan), True
+    else:
+        series, may_have_gaps = _checked_y(series, dtype)
+    if inputs is not None:
+        shape, rows = series.shape, _placed("inputs", inputs, device)
+        rows = _checked_inputs(rows, shape[:-2], shape[-2], lengths, dtype)
+    if not (isinstance(y, Tensor) and (inputs is None or isinstance(inputs, Tensor))):
+        _dates.check(y, inputs, rows, lengths)
+    return series, rows, lengths, may_have_gaps
+
+
+def _checked_y(series: Tensor, dtype: torch.dtype) -> tuple[Tensor, bool]:
+    series = narrowed("y", series, dtype)
+    if _surely_finite(series):
+        return series, False
+    _refuse("y", series.isinf(), f"infinite in {dtype}", "Mark missing values with NaN.")
+    return series, True
+
+
+def _checked_inputs(
+    series: Tensor,
+    batch_shape: tuple[int, ...] | None,
+    length: int,
+    lengths: Tensor | None,
+    dtype: torch.dtype,
+) -> Tensor:
     batch_shape = series.shape[:-2] if batch_shape is None else batch_shape
     if series.shape[-2] != length or not _checks.broadcasts_to(series.shape[:-2], batch_shape):
         raise ValueError(
             f"inputs has shape {list(series.shape)}, but needs one row for each of the {length} "
             f"steps: {[*batch_shape, length, 'Du']}, where batch axes may be left out."
         )
+    if lengths is not None:
+        series = _lengths.held(series, lengths)
     if not series.is_floating_point() and series.dtype != torch.bool:
         return series.long()
-    series = _narrowed("inputs", series, dtype)
+    series = narrowed("inputs", series, dtype)
     if not _surely_finite(series):
-        advice = "Only y may have gaps: pad with numbers."
+        advice = "Only y may have gaps. If a series has ended there, pass lengths to the filter."
         _refuse("inputs", ~series.isfinite(), "not finite", advice)
     return series
+
+
+def _checked_lengths(data: Any, y: Tensor) -> Tensor | None:
+    lengths, (*batch, most, _) = as_tensor("lengths", data), y.shape
+    if not _checks.broadcasts_to(lengths.shape, batch):
+        raise ValueError(
+            f"lengths has shape {list(lengths.shape)}, but needs one number for each series: y is "
+            f"[*batch, T, Dy] = {list(y.shape)}, so its batch shape is {batch}."
+        )
+    if lengths.is_floating_point() or lengths.dtype == torch.bool:
+        raise TypeError("lengths must be integers: how many steps each series has.")
+    found = _values.read(lengths)
+    if (wrong := found[(found < 1) | (found > most)]).size:
+        raise ValueError(f"lengths must be from 1 to y's {most} steps, not {wrong[0]}.")
+    if (found == most).all():
+        return None
+    # A copy, since the result keeps it.
+    return (
+        lengths.to(y.device, torch.long).expand(batch).clone(memory_format=torch.contiguous_format)
+    )
 
 
 def one_step(name: str, data: Any, device: torch.device) -> Tensor:

@@ -12,6 +12,7 @@ from torchsr._core._errors import ModelFault
 from torchsr._core._states import UNNAMED, Layout, State
 from torchsr._kalman._affinity import AFFINE, Affinity
 from torchsr._kalman._recursions import Affine
+from torchsr._kalman._resuming import Integers, Origin
 from torchsr._scoring import _angles, _kinds, _validity
 from torchsr._scoring._gaussian import unwrap
 from torchsr._step import _noise, _shapes
@@ -44,6 +45,27 @@ class Reader:
         self._stock = type(model) is LinearGaussian and not vars(model).keys() & _METHODS
         if self._stock:
             _check_batch(model, batch)
+
+    def resume(self, origin: Origin, inputs: Tensor | None) -> None:
+        """Go on from `origin`, in place of reading the first step."""
+        integers = origin.integers
+        if integers is None:
+            # Only `initial` can tell, and the next step's inputs stand in for its own.
+            self.motion(self._laws.step(0, inputs, 0))
+            integers = self.integers()
+        self._use(origin.layout._replace(dtypes=(self._laws.dtype,) * len(origin.layout.names)))
+        means = _states.entries(self.layout.split(origin.belief.mean.detach().squeeze(-1)))
+        spreads = _states.entries(self.layout.split(origin.belief.root.abs().sum(-1)))
+        # An entry may start as an integer and become real.
+        self._integers = {
+            name: means[name].to(dtype)
+            for name, dtype in integers
+            if name in means and not _values.read(means[name].frac().abs() + spreads[name]).any()
+        }
+
+    def integers(self) -> Integers:
+        """The entries that are integers at the last step read."""
+        return tuple((name, values.dtype) for name, values in self._integers.items())
 
     def _use(self, layout: Layout) -> None:
         """The points at which methods are asked: the origin, then a stride along each axis."""

@@ -67,6 +67,14 @@ def masked(sensor: Affine, missing: Tensor) -> Affine:
     return Affine(matrix, offset, root, excess)
 
 
+def stopped(motion: Affine, ended: Tensor) -> Affine:
+    """The series that have `ended` `[*batch]` stay where they are."""
+    still = ended[..., None, None]
+    offset, root = (torch.where(still, 0, part) for part in motion[1:3])
+    excess = None if motion.excess is None else torch.where(still, 0, motion.excess)
+    return Affine(torch.where(still, _identity(motion.matrix), motion.matrix), offset, root, excess)
+
+
 def update(last: Belief, motion: Affine, sensor: Affine, y: Tensor, smoothing: bool) -> Update:
     """Move `last` on by one step, and condition it on `y` `[*batch, Dy, 1]`."""
     mean = motion.matrix @ last.mean + motion.offset
@@ -85,7 +93,7 @@ def update(last: Belief, motion: Affine, sensor: Affine, y: Tensor, smoothing: b
         return Update(belief, surprise, spread, history)
 
     # The same again, with nothing taken to be triangular.
-    seen, ahead = (lower + _derivatives_of(joint) @ rotation).split([dy, dx], -2)
+    seen, ahead = (lower + derivatives_of(joint) @ rotation).split([dy, dx], -2)
     excess = _plus(motion.matrix @ last.excess @ motion.matrix.mT, motion.excess)
     shared = sensor.matrix @ excess
     seen_excess = _plus(shared @ sensor.matrix.mT, sensor.excess)
@@ -97,8 +105,8 @@ def update(last: Belief, motion: Affine, sensor: Affine, y: Tensor, smoothing: b
     white, surprise, shared = whiten @ seen, whiten @ innovation, whiten @ shared
     gain = ahead @ white.mT + shared.mT
     left = ahead - gain @ white
-    root = lower[..., dy:, dy : dy + dx] + _derivatives_of(left[..., dy : dy + dx])
-    spilled = _derivatives_of(left).index_fill(-1, torch.arange(dy, dy + dx, device=y.device), 0)
+    root = lower[..., dy:, dy : dy + dx] + derivatives_of(left[..., dy : dy + dx])
+    spilled = derivatives_of(left).index_fill(-1, torch.arange(dy, dy + dx, device=y.device), 0)
     weights = gain @ whiten
     kept = _identity(root) - weights @ sensor.matrix
     excess = spilled @ spilled.mT + kept @ excess @ kept.mT
@@ -139,7 +147,7 @@ def smoothed(updates: Sequence[Update]) -> list[tuple[Tensor, Tensor]]:
         moments.append((mean + scale @ centre, (spread := scale @ root) @ spread.mT))
     if last.excess is not None:
         moments = [
-            (mean + _derivatives_of(twin_mean), cov + _derivatives_of(twin_cov))
+            (mean + derivatives_of(twin_mean), cov + derivatives_of(twin_cov))
             for (mean, cov), (twin_mean, twin_cov) in zip(moments, _adjoint(updates), strict=True)
         ]
     return moments[::-1]
@@ -165,7 +173,8 @@ def _adjoint(updates: Sequence[Update]) -> list[tuple[Tensor, Tensor]]:
     return moments
 
 
-def _derivatives_of(tensor: Tensor) -> Tensor:
+def derivatives_of(tensor: Tensor) -> Tensor:
+    """Zero in value."""
     return tensor - tensor.detach()
 
 

@@ -30,6 +30,10 @@ class Curves:
     """A run on the host.
 
     Attributes:
+        steps: `[T]`, the times of the series that started last.
+        earlier: `[series]`, how many steps before that one each started.
+        running: `[series, T]`, false past a series' end. The arrays hold NaN there, but for the
+            log-likelihood so far.
         arrays: `[series, T, ...]`, with the batch flattened and a state's entries end to end.
         extras: as they were given.
         angles: the coordinates that the model says are angles.
@@ -37,6 +41,8 @@ class Curves:
     """
 
     steps: np.ndarray
+    earlier: np.ndarray
+    running: np.ndarray
     arrays: dict[str, np.ndarray]
     extras: dict[str, np.ndarray]
     coordinates: Coordinates
@@ -47,6 +53,17 @@ class Curves:
         if coordinates is None:
             return self.compared
         return self.coordinates.find("coordinates", coordinates)
+
+    def across(self, name: str, worst: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The steps that some series has, and the mean or the least of a figure over the batch."""
+        shown = self.running.any(0)
+        values = self.arrays[name][:, shown, 0]
+        # The total of a series that has ended still counts, or the curve would jump there.
+        counted = self.running[:, shown] | (name == "log_likelihood")
+        with np.errstate(all="ignore"):
+            if worst:
+                return self.steps[shown], values.min(0, initial=np.inf, where=counted)
+            return self.steps[shown], values.mean(0, where=counted)
 
     def rmse(
         self, coordinates: Choice | None, angles: Choice | None
@@ -86,7 +103,8 @@ def read(run: Any, truth: Any = None, extras: Mapping[str, Tensor] | None = None
     else:
         length = run.ess.numel() // batch.numel()
         tensors["log_likelihood"] = getattr(run, "running_log_likelihood", run.log_likelihood)
-    end = 1 + getattr(run, "t", getattr(last, "t", length - 1))
+    t = getattr(run, "t", getattr(last, "t", getattr(run, "_t", None)))
+    tensors.update(lengths=getattr(run, "_lengths", None), behind=getattr(last, "_behind", None))
 
     means = _states.entries(run.mean) if hasattr(run, "mean") else {}
     if means:
@@ -101,15 +119,24 @@ def read(run: Any, truth: Any = None, extras: Mapping[str, Tensor] | None = None
     given = {name: tensor for name, tensor in tensors.items() if tensor is not None}
     given.update({f"truth {name!r}": tensor for name, tensor in truths.items()})
     arrays = fetch({**given, **(extras or {})})
-    series = {name: arrays.pop(name).reshape(batch.numel(), length, -1) for name in given}
+    lengths, behind = (
+        arrays.pop(name, np.full(batch, default)).reshape(-1).astype(np.int64)
+        for name, default in (("lengths", length), ("behind", 0))
+    )
+    starts = (length if t is None else t + 1) - behind - lengths
+    running = np.arange(length) < lengths[:, None]
+    series = {n: arrays.pop(n).reshape(batch.numel(), length, -1) for n in given if n in arrays}
     if truths:
         series["truth"] = np.full_like(series["mean"], np.nan)
         for name in truths:
             columns = [entry == name for entry in coordinates.entries]
             series["truth"][..., columns] = series.pop(f"truth {name!r}")
+    for name in series.keys() - {"log_likelihood"}:
+        series[name] = np.where(running[..., None], series[name], np.nan)
     compared = [i for i, name in enumerate(coordinates.entries) if name in (truths or means)]
     angles = list(getattr(last, "_angles", ()))
-    return Curves(np.arange(end - length, end), series, arrays, coordinates, angles, compared)
+    steps, earlier = starts.max() + np.arange(length), starts.max() - starts
+    return Curves(steps, earlier, running, series, arrays, coordinates, angles, compared)
 
 
 def _truths(truth: Any, means: dict[Any, Tensor], unbatched: bool) -> dict[Any, Tensor]:

@@ -40,7 +40,7 @@ def image(curves: Curves, coordinates: Sequence[int], title: str) -> np.ndarray:
     for panel, coordinate in enumerate(coordinates, start=1):
         ax = figure.add_subplot(rows, columns, panel, xlabel="step")
         ax.set_ylabel(curves.coordinates.labels[coordinate], parse_math=False)
-        band(ax, curves, 0, coordinate, curves.steps, {})
+        band(ax, curves, 0, coordinate, curves.steps - curves.earlier[0], {})
         ax.legend(fontsize="x-small").set_visible(panel == 1)
     figure.suptitle(title, parse_math=False)
     canvas = FigureCanvasAgg(figure)

@@ -13,7 +13,7 @@ from pyro.poutine.runtime import get_plates
 from torch import Tensor, nn
 from torch.distributions import Categorical, constraints
 
-from torchsr._core import _checks, _data, _runtime, _states
+from torchsr._core import _checks, _data, _dates, _runtime, _states
 from torchsr._core._errors import FilterCollapse
 from torchsr._core._weights import take
 from torchsr._step._laws import Laws
@@ -60,6 +60,8 @@ class ParticleHMM(TorchDistribution):
         vars(self._pf).update(on_collapse="continue", _forgiving=True)
         self._placement = _runtime.placement(self._pf)
         self._inputs = _data.inputs(inputs, None, self.duration, *self._placement)
+        # For their dates, which those of y must match.
+        self._given_inputs = None if isinstance(inputs, Tensor) else inputs
         found = probe(self._pf.model, self.duration, self._inputs, self._placement)
         self._size = found.size
         # The observations `[*batch, t, Dy]` on which this law is conditioned.
@@ -133,6 +135,9 @@ class ParticleHMM(TorchDistribution):
                 f"{list(self.event_shape)}. If Dy is wrong, give the model's batched parameters a "
                 "last axis for the features: `scale[..., None]`."
             )
+        if not isinstance(value, Tensor):
+            first = 0 if self._prefix is None else self._prefix.shape[-2]
+            _dates.check(value, self._given_inputs, self._inputs, first=first)
         return y
 
     def _after_prefix(self, y: Tensor) -> Tensor:

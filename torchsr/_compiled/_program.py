@@ -14,9 +14,12 @@ from torch import Tensor
 from torchsr._compiled._unsupported import IN_THE_GRADIENT, Ambiguous, Unsupported
 from torchsr._compiled.lower._elements import TOO_LARGE
 from torchsr._compiled.lower._lowering import Failed, Lowered, lower
-from torchsr._compiled.record._clock import OfTime
+from torchsr._compiled.record._belongings import Belongings
+from torchsr._compiled.record._clock import OfTime, UsedAsKey
 from torchsr._compiled.record._dummy_step import Care, Moment, Recording, Way, record_step
 from torchsr._compiled.record._format import Wanted
+from torchsr._compiled.reuse._survey import survey
+from torchsr._core import _interrupts
 from torchsr._core._states import Layout
 from torchsr._step._task import Task
 
@@ -65,34 +68,46 @@ class Program(NamedTuple):
 
 # The dummies' number must not be mistaken for another axis. If it is, the next is tried.
 _DUMMIES = (3, 7, 11)
+# Each number that is used as a key costs a record. After so many, `step.t` itself is made plain.
+_MOST_KEYS = 8
 # For each kernel, the classes of models and the proposals that were seen to repeat themselves.
 _vetted: "weakref.WeakKeyDictionary[Lowered, set[Any]]" = weakref.WeakKeyDictionary()
 
 
-def trace(task: Task, moment: Moment, strict: bool, least: Care, wanted: Wanted | None) -> Program:
+def trace(
+    task: Task,
+    moment: Moment,
+    strict: bool,
+    least: Care,
+    wanted: Wanted | None,
+    belongings: Belongings | None = None,
+) -> Program:
     """Raises `Unsupported`, `NeedsGradients`, or whatever the model does."""
+    belongings = belongings or Belongings(survey(task.laws.model, task.proposal))
     most = Care.PLAIN if moment.t else Care.THOROUGH
     for care in list(Care)[least:most]:
         try:
-            if program := _unrolling(task, moment, Way(strict, care, _DUMMIES[0], strict, wanted)):
+            way = Way(strict, care, _DUMMIES[0], strict, wanted)
+            if program := _unrolling(task, moment, way, belongings):
                 return program
         except Failed:
             raise
         except (Unsupported, Exception):
             continue
-    program = _unrolling(task, moment, Way(strict, most, _DUMMIES[0], strict, wanted))
+    program = _unrolling(task, moment, Way(strict, most, _DUMMIES[0], strict, wanted), belongings)
     assert program is not None
     return program
 
 
-def _unrolling(task: Task, moment: Moment, way: Way) -> Program | None:
+def _unrolling(task: Task, moment: Moment, way: Way, belongings: Belongings) -> Program | None:
     """As `_trace`. Where that fails, short loops are unrolled, from the one that was met last."""
     first_failure = None
     while True:
         short_loops: list[Any] = []
         try:
-            return _trace(task, moment, way, short_loops)
+            return _trace(task, moment, way, belongings, short_loops)
         except (Unsupported, Exception) as failure:
+            belongings.restore()
             # More care may follow `i` where this has lost it.
             if not short_loops or (way.care == Care.QUICK and not isinstance(failure, Failed)):
                 is_too_large = TOO_LARGE in getattr(failure, "reason", "")
@@ -101,34 +116,47 @@ def _unrolling(task: Task, moment: Moment, way: Way) -> Program | None:
             way = way._replace(unrolled=way.unrolled | {short_loops[-1]})
 
 
-def _trace(task: Task, moment: Moment, way: Way, short_loops: list[Any]) -> Program | None:
+@_interrupts.restoring_modes
+def _trace(
+    task: Task, moment: Moment, way: Way, belongings: Belongings, short_loops: list[Any]
+) -> Program | None:
     """None if more care might give a program that holds for more steps."""
+
+    def again(**changes: Any) -> Program | None:
+        belongings.restore()
+        return _trace(task, moment, way._replace(**changes), belongings, short_loops)
+
     try:
-        recording = record_step(task, moment, way, short_loops=short_loops)
+        recording = record_step(task, moment, way, belongings, short_loops=short_loops)
+    except UsedAsKey as key:
+        number = key.number if len(way.plain) < _MOST_KEYS else 0
+        return again(plain=(*way.plain, (number, key.place)))
     except torch.linalg.LinAlgError:
         if way.singular:
             raise
-        return _trace(task, moment, way._replace(singular=True), short_loops)
+        return again(singular=True)
     except Ambiguous:
         if way.dummies == _DUMMIES[-1]:
             raise
-        return _trace(task, moment, _with_more_dummies(way), short_loops)
+        return again(dummies=_more_than(way.dummies))
     except Unsupported as refusal:
         if refusal.reason.startswith(IN_THE_GRADIENT) and not way.locate:
-            record_step(task, moment, way._replace(locate=True))  # It raises again, with the line.
+            # It raises again, with the line.
+            record_step(task, moment, way._replace(locate=True), belongings)
         raise
-    record, recorder, dial, layout, angles, has_written, carries = recording
+    record, recorder, dial, layout, angles, carries = recording
     if dial.converted and way.care == Care.QUICK:
+        belongings.restore()
         return None
     # No error can tell the kernel to try again, as one does the eager engine.
     if not way.singular and any(entry.name == "_linalg_check_errors" for entry in record.entries):
-        return _trace(task, moment, way._replace(singular=True), short_loops)
+        return again(singular=True)
     try:
         lowered = lower(record)
     except Failed as failure:
         if failure.may_be_misread and way.dummies != _DUMMIES[-1]:
-            return _trace(task, moment, _with_more_dummies(way), short_loops)
-        places = record_step(task, moment, way._replace(locate=True)).recorder.places
+            return again(dummies=_more_than(way.dummies))
+        places = record_step(task, moment, way._replace(locate=True), belongings).recorder.places
         failure.place = places[failure.entry][1] if failure.entry >= 0 else None
         raise
     if lowered.has_lone_draws and task.proposal is not None:
@@ -138,20 +166,20 @@ def _trace(task: Task, moment: Moment, way: Way, short_loops: list[Any]) -> Prog
     program = Program(lowered, b"", 0, dial.columns, dial.conditions, layout, angles, way, *notes)
     program = program.bound(recorder.numbers, recorder.constants, recorder.tensors)
     authors = type(task.laws.model), getattr(task.proposal, "__code__", type(task.proposal))
-    if has_written or authors not in _vetted.setdefault(lowered, set()):
-        _vet(task, moment, way._replace(locate=False), recording)
+    if belongings.were_written_to or authors not in _vetted.setdefault(lowered, set()):
+        _vet(task, moment, way._replace(locate=False), belongings, recording)
         _vetted.setdefault(lowered, set()).add(authors)
     return program
 
 
-def _with_more_dummies(way: Way) -> Way:
-    return way._replace(dummies=_DUMMIES[_DUMMIES.index(way.dummies) + 1])
+def _more_than(dummies: int) -> int:
+    return _DUMMIES[_DUMMIES.index(dummies) + 1]
 
 
-def _vet(task: Task, moment: Moment, way: Way, first: Recording) -> None:
+def _vet(task: Task, moment: Moment, way: Way, belongings: Belongings, first: Recording) -> None:
     """Check that the constants are constants: the same again, and for other dummies."""
     numbers, constants = first.recorder.numbers, first.recorder.constants
-    again = record_step(task, moment, way)
+    again = record_step(task, moment, way, belongings)
     same = repr(again.recorder.numbers) == repr(numbers) and again.recorder.constants == constants
     if not (same and again.record == first.record):
         raise Unsupported(
@@ -159,9 +187,13 @@ def _vet(task: Task, moment: Moment, way: Way, first: Recording) -> None:
             "random numbers that are not torch's"
         )
     try:
-        other = record_step(task, moment, way._replace(dummies=way.dummies + 2)).recorder
+        other = record_step(
+            task, moment, way._replace(dummies=way.dummies + 2), belongings
+        ).recorder
     except Ambiguous:
-        other = record_step(task, moment, way._replace(dummies=way.dummies + 4)).recorder
+        other = record_step(
+            task, moment, way._replace(dummies=way.dummies + 4), belongings
+        ).recorder
     if [entry.name for entry in other.entries] == [entry.name for entry in first.record.entries]:
         pairs = zip(constants, other.constants, strict=False)
         if repr(other.numbers) != repr(numbers) or any(

@@ -28,6 +28,8 @@ _CURES = {
     "as an array": "Use torch's functions in place of NumPy's",
     "needs `i`": "Use torch.where for `if`, and index a tensor in place of a list",
     "changes something outside": "Put what changes from pass to pass into the loop's state",
+    "outlives the step": "Write to a copy, from clone() or torch.tensor(array)",
+    "keeps something": "Put what a later step needs into the state, and cache only constants",
     "mixes particles": "Reduce over the last axis only, and index with `...` in front",
     "a wide network": (
         "Write a long loop with step.repeat. A wide network or a large matrix does well eagerly"

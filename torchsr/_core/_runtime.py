@@ -106,25 +106,33 @@ class _Unvalidated:
     """
 
     def __init__(self) -> None:
-        self._lock, self._depth, self._users, self._outside = threading.Lock(), _Depth(), 0, True
+        self._lock, self._depth, self._outside = threading.RLock(), _Depth(), True
+        self._threads: set[int] = set()
 
     def __get__(self, law: Any, kind: Any = None) -> int:
         # `expand` copies this into a law, where it must differ from a `False` of the user's.
         return 0 if self._depth.value else self._outside
 
     def __enter__(self) -> None:
-        with self._lock:
-            self._users += 1
-            if (current := vars(Distribution)["_validate_args"]) is not self:
-                self._outside = current
-                Distribution._validate_args = self  # type: ignore[assignment]
-        self._depth.value += 1
+        self.set_depth(self._depth.value + 1)
 
     def __exit__(self, *exception: object) -> None:
-        self._depth.value -= 1
+        self.set_depth(self._depth.value - 1)
+
+    def depth(self) -> int:
+        """How many times this thread is inside."""
+        return self._depth.value
+
+    def set_depth(self, depth: int) -> None:
+        """It counts nothing, so it also mends whatever an interrupted call has left."""
         with self._lock:
-            self._users -= 1
-            if not self._users and vars(Distribution)["_validate_args"] is self:
+            self._depth.value = depth
+            (self._threads.add if depth else self._threads.discard)(threading.get_ident())
+            current = vars(Distribution)["_validate_args"]
+            if depth and current is not self:
+                self._outside = current
+                Distribution._validate_args = self  # type: ignore[assignment]
+            elif not self._threads and current is self:
                 Distribution._validate_args = self._outside
 
 

@@ -222,3 +222,39 @@ def outside_batched_gradients() -> AbstractContextManager:
     """Lets a checkpointed step draw again in a backward pass with `vectorize=True`."""
     mode = torch._C._dispatch_key_parse("VmapMode")
     return torch._C._ExcludeDispatchKeyGuard(torch._C.DispatchKeySet(mode))
+
+
+def active_modes() -> list[Any]:
+    """This thread's function modes, and then its dispatch modes."""
+    if not (has_function_mode() or torch._C._len_torch_dispatch_stack()):
+        return []
+    return [*torch.overrides._get_current_function_mode_stack(), *dispatch_modes()]
+
+
+def thread_modes() -> tuple:
+    """What `set_thread_modes` needs to bring this thread back to where it is now."""
+    return (
+        torch._C._len_torch_dispatch_stack(),
+        torch.overrides._get_current_function_mode_stack(),
+        torch._C._get_torch_function_state(),  # type: ignore[attr-defined]
+        torch.is_grad_enabled(),
+        forward_mode_is_enabled(),
+    )
+
+
+def set_thread_modes(modes: tuple) -> None:
+    num_dispatch_modes, function_modes, function_state, has_grad, has_forward_grad = modes
+    while torch._C._len_torch_dispatch_stack() > num_dispatch_modes:
+        pop_dispatch_mode(None)
+    while torch._C._len_torch_function_stack():
+        torch._C._pop_torch_function_stack()
+    torch._C._set_grad_enabled(has_grad)
+    torch._C._set_fwd_grad_enabled(has_forward_grad)
+    torch._C._set_torch_function_state(function_state)  # type: ignore[attr-defined]
+    for mode in function_modes:
+        torch._C._push_on_torch_function_stack(mode)
+
+
+def keeping_dispatch_keys() -> AbstractContextManager:
+    """On leaving it, this thread dispatches operations as it did on entering."""
+    return torch._C._PreserveDispatchKeyGuard()

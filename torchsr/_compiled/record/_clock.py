@@ -3,16 +3,19 @@
 Where it meets a tensor it becomes a traced one, whose value at each step Python works out
 beforehand. Where Python needs its value, as in `if` or `range`, it gives this step's, and the
 record holds only for the steps at which the value is the same.
+
+A stand-in that is hashed is on its way into a dict or a cache. So the step is recorded again, with
+the number itself in that one's place.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsr._compiled._unsupported import users_line
+from torchsr._compiled._unsupported import Unsupported, users_line
 from torchsr._compiled.code._kernel import Frame
 from torchsr._compiled.record._recorder import Recorder
 from torchsr._compiled.record._stand_ins import StandIn, is_stand_in, plain
@@ -20,33 +23,55 @@ from torchsr._compiled.record._stand_ins import StandIn, is_stand_in, plain
 OfTime = Callable[[int], Any]
 
 
+def _now(t: int) -> int:
+    return t
+
+
+class UsedAsKey(Unsupported):
+    """The record's clock of this `number` was hashed."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__("it uses `step.t` as a key", users_line())
+        self.number = number
+
+
 class Dial:
     """What one record has made of the time.
 
+    Its clocks are numbered as they are made. `plain` has those that are to be Python's own
+    numbers, each with the user's line that needs it so.
+
     Attributes:
+        is_stopped: whether the record has ended. A clock that outlives it is just its number.
         columns: the functions of it that the kernel reads.
         conditions: functions of it, each with the value that the record needs it to have.
         converted: whether a real number was read off it.
         place: the user's line that first needed its value.
     """
 
-    def __init__(self, t: int, recorder: Recorder) -> None:
-        self.t, self.recorder = t, recorder
+    def __init__(self, t: int, recorder: Recorder, plain: Mapping[int, str | None]) -> None:
+        self.t, self.recorder, self._plain, self._num_clocks = t, recorder, plain, 0
+        self.is_stopped = False
         self.columns: list[OfTime] = []
         self.conditions: list[tuple[OfTime, Any]] = []
         self.converted = False
         self.place: str | None = None
 
-
-def _now(t: int) -> int:
-    return t
+    def clock(self, function: OfTime = _now) -> Any:
+        """What stands for `function(step.t)`."""
+        number, self._num_clocks = self._num_clocks, self._num_clocks + 1
+        clock = Clock(self, function, number)
+        if number not in self._plain:
+            return clock
+        self.place = self.place or self._plain[number]
+        return clock._value()
 
 
 class Clock(StandIn):
-    __slots__ = ("_dial", "_function")
+    __slots__ = ("_dial", "_function", "_number")
 
-    def __init__(self, dial: Dial, function: OfTime = _now) -> None:
-        self._dial, self._function = dial, function
+    def __init__(self, dial: Dial, function: OfTime, number: int) -> None:
+        self._dial, self._function, self._number = dial, function, number
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
@@ -55,6 +80,8 @@ class Clock(StandIn):
     def _value(self, convert: Callable[[Any], Any] = lambda value: value) -> Any:
         function = self._function
         value = convert(function(self._dial.t))
+        if self._dial.is_stopped:
+            return value
         self._dial.conditions.append((lambda t: convert(function(t)), value))
         self._dial.place = self._dial.place or users_line()
         self._dial.converted |= isinstance(value, float)
@@ -68,13 +95,17 @@ class Clock(StandIn):
             return NotImplemented
         if not all(isinstance(argument, int | float) for argument in arguments):
             return operation(*map(plain, arguments))
+        if any(type(a) is Clock and a._dial.is_stopped for a in arguments):
+            return operation(*map(plain, arguments))
         parts = [a._function if type(a) is Clock else (lambda _, a=a: a) for a in arguments]
-        return Clock(self._dial, lambda t: operation(*[part(t) for part in parts]))
+        return self._dial.clock(lambda t: operation(*[part(t) for part in parts]))
 
     def _tensor(self, dtype: torch.dtype | None) -> Tensor:
         dial, value = self._dial, self._function(self._dial.t)
         own = torch.bool if isinstance(value, bool) else torch.int64
         own = torch.get_default_dtype() if isinstance(value, float) else own
+        if dial.is_stopped:
+            return torch.tensor(value, dtype=dtype or own)
         function = self._function
         if function is not _now and not isinstance(value, float):  # As 2 ** -t, it may become one.
             dial.conditions.append((lambda t: type(function(t)), type(value)))
@@ -88,4 +119,6 @@ class Clock(StandIn):
         return self._with(operator.eq, self, other)
 
     def __hash__(self) -> int:
+        if not self._dial.is_stopped:
+            raise UsedAsKey(self._number)
         return hash(self._value())

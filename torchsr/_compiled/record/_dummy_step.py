@@ -12,13 +12,13 @@ from torchsr._compiled._unsupported import Unsupported
 from torchsr._compiled.backward._record_backward import record_backward
 from torchsr._compiled.code._kernel import Frame
 from torchsr._compiled.loop._memory import EMPTY, PARTIAL
-from torchsr._compiled.record._clock import Clock, Dial
-from torchsr._compiled.record._dummies import Traced
+from torchsr._compiled.record._belongings import Belongings
+from torchsr._compiled.record._clock import Dial
 from torchsr._compiled.record._format import Record, Wanted
 from torchsr._compiled.record._loops import LoopRecorder
 from torchsr._compiled.record._recorder import Recorder
 from torchsr._compiled.record._scalar_calls import ScalarCalls, with_following_math
-from torchsr._core import _runtime, _states
+from torchsr._core import _interrupts, _runtime, _states
 from torchsr._core._data import Gaps
 from torchsr._core._states import Layout
 from torchsr._step._context import Step
@@ -65,6 +65,7 @@ class Way(NamedTuple):
     """How to record. `dummies` is the number of particles. With `wanted`, it differentiates.
 
     `unrolled` has the code of the bodies of `step.repeat` that are to be written out.
+    `plain` is as in `Dial`.
     """
 
     strict: bool
@@ -74,6 +75,7 @@ class Way(NamedTuple):
     wanted: Wanted | None
     singular: bool = False
     unrolled: frozenset[Any] = frozenset()
+    plain: tuple[tuple[int, str | None], ...] = ()
 
 
 class Recording(NamedTuple):
@@ -82,47 +84,66 @@ class Recording(NamedTuple):
     dial: Dial
     layout: Layout
     angles: tuple[int, ...]
-    has_written: bool
     carries: bool
 
 
 class _Attributes:
     """Notices when a trace assigns to the attributes of a model or a proposal."""
 
-    def __init__(self, *owners: Any) -> None:
-        modules = [m for owner in owners if isinstance(owner, nn.Module) for m in owner.modules()]
-        self._dicts = [each for module in modules for each in (vars(module), module._buffers)]
+    def __init__(self, model: nn.Module, proposal: Any) -> None:
+        self._dicts = _dicts_of(model) + _dicts_of(proposal)
         self._before = [dict(each) for each in self._dicts]
 
-    def assigned(self) -> list[Any]:
+    def assigned(self) -> list[tuple[int, str, Any]]:
+        """Each dict's number, with the name and the value."""
         return [
-            value
-            for now, before in zip(self._dicts, self._before, strict=True)
+            (number, name, value)
+            for number, (now, before) in enumerate(zip(self._dicts, self._before, strict=True))
             for name, value in now.items()
             if before.get(name, self) is not value
         ]
 
-    def restore(self) -> None:
-        for now, before in zip(self._dicts, self._before, strict=True):
-            now.update(before)
-            for name in now.keys() - before.keys():
-                del now[name]
+
+def _dicts_of(owner: Any) -> list[dict[str, Any]]:
+    if not isinstance(owner, nn.Module):
+        return []
+    # A module that is held twice counts twice, as it does in a snapshot.
+    modules = owner.named_modules(remove_duplicate=False)
+    return [each for _, module in modules for each in (vars(module), module._buffers)]
 
 
 def record_step(
     task: Task,
     moment: Moment,
     way: Way,
+    belongings: Belongings,
     recorder: Recorder | None = None,
     short_loops: list[Any] | None = None,
 ) -> Recording:
-    """`short_loops` gets the bodies that could have been unrolled, even if the step is refused."""
-    strict, care, dummies, locate, wanted, singular, unrolled = way
+    """If it raises, `belongings` are as they were.
+
+    `short_loops` gets the bodies that could have been unrolled, even if the step is refused.
+    """
+    recorder = recorder or Recorder(torch.is_grad_enabled() and not way.wanted, way.locate)
+    recorder.dummies, recorder.belongings = way.dummies, belongings
+    dial = Dial(moment.t, recorder, dict(way.plain))
+    try:
+        recording = _record(task, moment, way, dial, [] if short_loops is None else short_loops)
+        belongings.inspect(recorder.is_traced)
+    except BaseException:
+        belongings.restore()
+        raise
+    finally:
+        dial.is_stopped = True
+    return recording
+
+
+@_interrupts.restoring_modes
+def _record(task: Task, moment: Moment, way: Way, dial: Dial, short_loops: list[Any]) -> Recording:
+    strict, care, dummies, _, wanted, singular, unrolled, _ = way
     t, case, layout, previous_size, carries = moment
-    dtype, batch = task.laws.dtype, task.y.shape[:-2]
-    recorder = recorder or Recorder(torch.is_grad_enabled() and not wanted, locate)
-    recorder.dummies = dummies
-    dial, row, parents = Dial(t, recorder), 0, {}
+    dtype, batch, recorder = task.laws.dtype, task.y.shape[:-2], dial.recorder
+    row, parents = 0, {}
     for name, size, kind in zip(*layout, strict=True):
         origin = Frame.PARTICLES, row, sum(layout.sizes)
         parents[name] = recorder.source(origin, (dummies, *batch, size), kind)
@@ -149,27 +170,27 @@ def record_step(
     model = with_following_math(task.laws.model) if care == Care.THOROUGH else task.laws.model
     laws = Laws(model, dtype, task.laws.device, len(batch))
     laws.is_traced, laws.expects_singular = True, singular
-    laws.looping = LoopRecorder(
-        recorder, dial, unrolled, [] if short_loops is None else short_loops
-    )
-    clock = t if t == 0 or care == Care.PLAIN else Clock(dial)
-    step = Step(clock, inputs, laws.model, previous_y)  # type: ignore[arg-type]
+    laws.looping = LoopRecorder(recorder, dial, unrolled, short_loops)
+    clock = t if t == 0 or care == Care.PLAIN else dial.clock()
+    step = Step(clock, inputs, laws.model, previous_y)
     scrutiny = Scrutiny(require) if strict else Scrutiny(None, task.forgiving)
     gaps = Gaps(case == PARTIAL, False, False)
     propagation = Propagation(laws, task.proposal, None, scrutiny, step, y, gaps)
     attributes = _Attributes(model, task.proposal)
-    with contextlib.ExitStack() as modes, contextlib.ExitStack() as on_failure:
-        on_failure.callback(attributes.restore)
+    with contextlib.ExitStack() as modes:
         if torch.is_inference_mode_enabled():
             modes.enter_context(torch.inference_mode(False))
         if care >= Care.THOROUGH:
             modes.enter_context(ScalarCalls(recorder))
         with torch.set_grad_enabled(bool(wanted)), _runtime.unvalidated, recorder:
             x, increments, angles = propagation(_states.from_entries(parents), 1)
-        assigned = attributes.assigned()
-        if assigned and (dial.conditions or any(type(v) in (Traced, Clock) for v in assigned)):
-            raise Unsupported("a method keeps something on the model, where the state would do")
-        on_failure.pop_all()
+    if assigned := attributes.assigned():
+        if dial.conditions:
+            raise Unsupported("a method keeps something on the model at some steps only")
+        # The step may have run on a copy of the model, and the next record must see what it left.
+        dicts = _dicts_of(task.laws.model) + _dicts_of(task.proposal)
+        for number, name, value in assigned if model is not task.laws.model else ():
+            dicts[number][name] = value
     children = list(_states.entries(x).values())
     state, increment = tuple(map(recorder.ref, children)), recorder.ref(increments)
     backward = None
@@ -179,4 +200,4 @@ def record_step(
     sizes = (8 * len(recorder.numbers), *map(len, recorder.constants))
     entries, carries = tuple(recorder.entries), any(part.requires_grad for part in children)
     record = Record(dtype, dummies, batch, entries, state, increment, strict, sizes, backward)
-    return Recording(record, recorder, dial, Layout.of(x), angles, bool(assigned), carries)
+    return Recording(record, recorder, dial, Layout.of(x), angles, carries)

@@ -9,7 +9,7 @@ Tensors are known by their storage. So views need no record, and writing through
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -31,6 +31,9 @@ from torchsr._core import _torch_internals
 from torchsr._core._modes import ThreadMode
 from torchsr._core._torch_internals import storage_address
 
+if TYPE_CHECKING:
+    from torchsr._compiled.record._belongings import Belongings
+
 SIDE_EFFECT = "the body of step.repeat changes something outside it"
 # Their integer arguments choose what they do.
 _WITH_OPTIONS = ("multinomial", "binary_cross_entropy_with_logits")
@@ -44,6 +47,14 @@ def _tensors(arguments: Any) -> list[Tensor]:
         elif type(argument) in (list, tuple):
             found += [item for item in argument if isinstance(item, Tensor)]
     return found
+
+
+def written_by(op: Any, args: Any, kwargs: Any) -> list[Tensor]:
+    return _tensors(
+        args[place] if place < len(args) else kwargs.get(argument.name)
+        for place, argument in enumerate(op._schema.arguments)
+        if argument.alias_info is not None and argument.alias_info.is_write
+    )
 
 
 class Mark(NamedTuple):
@@ -67,7 +78,10 @@ class Recorder(ThreadMode):
         is_forward: false once that pass is being recorded.
         backward_place: with `locate`, that of the operation which it is differentiating.
         dummies: how many particles the step is run on.
+        belongings: the user's things, which are told of each write to a tensor that may be one.
     """
+
+    belongings: "Belongings"
 
     def __init__(self, watch_gradients: bool, locate: bool) -> None:
         self._watch_gradients, self._locate = watch_gradients, locate
@@ -193,6 +207,10 @@ class Recorder(ThreadMode):
         if kind is not Kind.SHAPE_ONLY:
             for tensor in tensors:
                 self._check_constant(tensor)
+        if op._schema.is_mutable and kind is not Kind.VIEW:
+            for tensor in written_by(op, args, kwargs):
+                if not self._is_the_steps_own(tensor):
+                    self.belongings.note_write(tensor)
         result = op(*args, **kwargs)
         if kind is not Kind.VIEW and isinstance(result, Tensor):
             if "empty" in name:
@@ -201,6 +219,13 @@ class Recorder(ThreadMode):
                 self._temporary.add(storage_address(result))
                 self._own_constants.add(storage_address(result))
         return result
+
+    def _is_the_steps_own(self, tensor: Tensor) -> bool:
+        """Whether its memory was made within the step. A new tensor may lie in an old array."""
+        if storage_address(tensor) not in self._temporary:
+            return False
+        with _torch_internals.without_function_modes():
+            return tensor.untyped_storage().resizable() or not self.belongings.may_share(tensor)
 
     def _check_write_in_a_body(self, tensor: Tensor, start: Mark) -> None:
         address = storage_address(tensor)
@@ -260,8 +285,9 @@ class Recorder(ThreadMode):
 
     def _begin_tracing(self, tensor: Tensor) -> None:
         """Traced values are about to be written into a constant, as into `torch.zeros(...)`."""
-        if storage_address(tensor) not in self._temporary:
-            raise Unsupported("it writes to a tensor that outlives the step", users_line())
+        if not self._is_the_steps_own(tensor):
+            reason = "it writes to a tensor or an array that outlives the step"
+            raise Unsupported(reason, users_line())
         whole = self._whole(tensor)
         before = self.ref(whole)
         whole.copy_(dummy((), whole.dtype))

@@ -1,17 +1,27 @@
 """What a survey of a model has found, and how to look at the same things again."""
 
+import collections
+import functools
+import gc
 import itertools
 import operator
 import types
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, KeysView, Mapping
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from torchsr._compiled.reuse import _places
+from torchsr._compiled.reuse._names import Mentions
 from torchsr._compiled.reuse._places import Place
 
+Visit = Callable[[Place | None, str, Iterable[tuple[Any, Any]]], None]
+"""Takes a survey to some things, given their owner's place, the way from it, and their keys."""
+
 ABSENT = object()
+SEQUENCES = list, set, collections.deque
+CACHE = type(functools.cache(print))
 _code_and_defaults = operator.attrgetter("__code__", "__defaults__", "__kwdefaults__")
 _contents_of_cell = operator.attrgetter("cell_contents")
 
@@ -22,24 +32,37 @@ def form_of(tensor: Tensor) -> tuple:
     return layout, tensor.dtype, tensor.requires_grad, tensor.is_leaf, tensor.is_cpu
 
 
+def cached_by(cache: Any) -> list[Any]:
+    """The arguments and the results in an `lru_cache`, which only the garbage collector shows."""
+    parts = [part for part in gc.get_referents(cache) if part is not vars(cache)]
+    table = next(part for part in reversed(parts) if type(part) is dict)
+    others = [part for part in parts if part is not table and not isinstance(part, type)]
+    return [*others, *table, *table.values()]
+
+
 class Findings:
     """All that a model and a proposal could read at one time.
 
     Attributes:
+        things: by its `id`, each object that was met, after its number and before its place.
+        mentions: what the code that was met may do.
         leaves, forms, contents, leaf_places: of every tensor.
-        arrays: each with its shape and its bytes.
+        arrays: each with its shape and dtype, and its bytes.
         marks: the same for two surveys only if nothing differs but the values of real leaves.
             They keep nothing of the user's alive.
-        opaque: what could not be watched, or None. The survey ended there.
+        opaque: the first thing that could not be watched, or None.
         unmarked: why the marks may not tell all, or None.
         collections, empty: whose items were read, and the dicts that had none.
         objects, functions, cells: whose class and dict, code and defaults, and contents were read.
         namespaces, names: where each global was read.
+        absent: a module's names, and those that code mentions and it does not have.
         owners, keys: where each attribute was read, if its owner has others that were not.
         trail: where each thing's marks begin, and its place.
     """
 
     def __init__(self) -> None:
+        self.things: dict[int, tuple[int, Any, Place]] = {}
+        self.mentions = Mentions()
         self.leaves: list[Tensor] = []
         self.forms: list[tuple] = []
         self.contents: list[bytes] = []
@@ -55,9 +78,17 @@ class Findings:
         self.cells: list[types.CellType] = []
         self.namespaces: list[dict] = []
         self.names: list[str] = []
+        self.absent: list[tuple[KeysView[str], set[str]]] = []
         self.owners: list[Mapping[str, Any]] = []
         self.keys: list[str] = []
         self.trail: list[tuple[int, Place]] = []
+
+    def note_obstacle(self, problem: str, place: Place | None = None) -> None:
+        """About the thing at `place`, or else the one that is being visited."""
+        if self.opaque is None:
+            self.opaque = f"{_places.with_its_origin(place or self.trail[-1][1])} {problem}"
+            if self.mentions.prying:
+                self.opaque += f" (every attribute counts, since {self.mentions.prying})"
 
     def place_of_mark(self, number: int) -> Place:
         return next(place for start, place in reversed(self.trail) if start <= number)
@@ -70,7 +101,10 @@ class Findings:
         )
 
     def references(self) -> list[Any] | None:
-        """All that the objects refer to now. None if something has been deleted."""
+        """All that the objects refer to now. None if something has been deleted or added."""
+        for names, unwanted in self.absent:
+            if not names.isdisjoint(unwanted):
+                return None
         try:
             return [
                 *itertools.chain.from_iterable(self.collections),
@@ -85,7 +119,7 @@ class Findings:
 
 
 class Slots:
-    """What an object's `__slots__` hold at the time of asking."""
+    """What an object's `__slots__`, or its attributes in C, hold at the time of asking."""
 
     def __init__(self, owner: Any, slots: list[Any]) -> None:
         self._owner, self._slots, self.names = owner, slots, [slot.__name__ for slot in slots]
@@ -101,5 +135,12 @@ class Slots:
         for slot in self._slots:
             try:
                 yield slot.__get__(self._owner)
-            except AttributeError:
+            except (AttributeError, ValueError):  # The second is an empty cell's.
                 yield ABSENT
+
+    def assign(self, values: list[Any]) -> None:
+        for slot, now, value in zip(self._slots, list(self), values, strict=True):
+            if now is not value:
+                slot.__delete__(self._owner) if value is ABSENT else slot.__set__(
+                    self._owner, value
+                )

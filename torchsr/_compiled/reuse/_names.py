@@ -16,10 +16,22 @@ _PRYING_ATTRIBUTES = frozenset(
         *("__reduce_ex__", "__init__", "format", "format_map"),
     ]
 )
+_BLIND_TO_MODULES = frozenset(["type", "__class__", "__init__", "format", "format_map"])
 _READING_A_GLOBAL = "LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"
 # The rest of `getattr(a.b, "name")` or `getattr(a.b, "name", 1.0)`, which does name what it reads.
 _WITH_A_FIXED_NAME = re.compile(
     r"(PUSH_NULL )?LOAD_(FAST|FAST_BORROW|DEREF|GLOBAL) (LOAD_ATTR )*(LOAD_CONST ){1,2}(PRE)?CALL "
+)
+# What follows a class that is only consulted: `Model.rate`, `type(self).rate`, `super(Model, self)`.
+_ONLY_CONSULTED = re.compile(r"(LOAD_FAST\w* (PRECALL )?CALL )?LOAD_(ATTR|METHOD) ")
+_STORING = "STORE_ATTR", "STORE_GLOBAL", "DELETE_ATTR", "DELETE_GLOBAL"
+_STORING_ITEMS = "STORE_SUBSCR", "STORE_SLICE", "DELETE_SUBSCR"
+_WRITING_METHODS = frozenset(
+    [
+        *("append", "appendleft", "extend", "insert", "pop", "popleft", "popitem", "remove"),
+        *("add", "discard", "update", "setdefault", "clear", "rotate", "fill", "out"),
+        *("setattr", "register_buffer"),
+    ]
 )
 _CONSTRUCTORS = frozenset(["__init__", "__post_init__"])
 # Only copying and pickling call these, and code that does either pries.
@@ -37,36 +49,54 @@ class Names(NamedTuple):
         written: every global and attribute in it, with `__import__` if it imports.
         globals: those of them that it reads as globals.
         attributes: the others, with its strings, by which `getattr` and `match` read.
-        prying: one with which it may read other attributes than those, or None.
+        prying: those with which it may read other attributes than those.
+        passed_on: the globals that it may call or hand over, with `type` if it may so use the
+            class of some object.
+        stored: the globals and attributes that it assigns to.
+        writes: whether it may change anything but a tensor or a local variable.
     """
 
     written: frozenset[str]
     globals: tuple[str, ...]
     attributes: frozenset[str]
-    prying: str | None
+    prying: frozenset[str]
+    passed_on: frozenset[str]
+    stored: frozenset[str]
+    writes: bool
 
 
 class Mentions:
     """What all the code that a survey has met so far may read.
 
     Attributes:
-        written, attributes: as in `Names`.
+        written, passed_on, stored, writes: as in `Names`.
+        named, attributes: the attributes that the user's code names; and any code.
         prying: why any attribute may be read, or None.
+        reads_any_name: whether any name in a Python module may be.
         constructs: whether a class of the user's may be called.
+        made, makes_any_class: which of the user's `nn.Module`s may be; or that all may.
     """
 
     def __init__(self) -> None:
         self.written, self.attributes = set[str](), set[str]()
         self.prying: str | None = None
-        self.constructs = False
+        self.named, self.passed_on, self.stored = set[str](), set[str](), set[str]()
+        self.made = set[type]()
+        self.constructs = self.makes_any_class = self.reads_any_name = self.writes = False
 
     def note_code(self, code: types.CodeType) -> None:
         names = in_code(code)
         self.written |= names.written
         # Globals too, since NumPy's `mean` calls an object's method of that name.
         self.attributes.update(names.attributes, names.globals)
+        self.named |= names.attributes
+        self.passed_on |= names.passed_on
+        self.stored |= names.stored
+        self.writes |= names.writes
+        self.makes_any_class |= "type" in names.passed_on
+        self.reads_any_name |= not names.prying <= _BLIND_TO_MODULES
         if names.prying:
-            self.note_prying(f"`{code.co_qualname}` uses `{names.prying}`")
+            self.note_prying(f"`{code.co_qualname}` uses `{min(names.prying)}`")
 
     def note_prying(self, reason: str) -> None:
         self.prying = self.prying or reason
@@ -82,6 +112,7 @@ class Mentions:
 @functools.lru_cache(maxsize=4096)
 def in_code(code: types.CodeType) -> Names:
     written, read, attributes, prying = set[str](), set[str](), set[str](), set[str]()
+    passed_on, stored, writes = set[str](), set[str](), False
     for constant in _constants(code):
         if isinstance(constant, str):
             attributes.add(constant)
@@ -89,19 +120,34 @@ def in_code(code: types.CodeType) -> Names:
             written.update(constant.co_names)
             steps = list(dis.get_instructions(constant))
             for place, step in enumerate(steps):
-                if step.opname == "IMPORT_NAME":
+                writes |= step.opname in _STORING_ITEMS or (
+                    step.opname == "STORE_DEREF" and step.argval in constant.co_freevars
+                )
+                if step.opname in _STORING:
+                    stored.add(step.argval)
+                elif step.opname == "IMPORT_NAME":
                     written.add("__import__")
                 elif step.opname in _READING_A_GLOBAL:
                     read.add(step.argval)
-                    if step.argval in _PRYING_BUILTINS and not _has_a_fixed_name(steps[place:]):
+                    if step.argval in _PRYING_BUILTINS and not _has_a_fixed_name(steps, place):
                         prying.add(step.argval)
-                elif step.opcode in dis.hasname and step.opname != "STORE_ATTR":
+                    if not _is_only_consulted(steps, place):
+                        passed_on.add(step.argval)
+                elif step.opcode in dis.hasname and not _is_torchs_grad(steps, place):
                     attributes.add(step.argval)
+                    if step.argval == "__class__" and not _is_only_consulted(steps, place):
+                        passed_on.add("type")
     prying |= attributes & _PRYING_ATTRIBUTES
     if code.co_name == "__init__":  # It calls its base's, which is followed whenever it is.
         prying.discard("__init__")
     return Names(
-        frozenset(written), tuple(sorted(read)), frozenset(attributes), min(prying, default=None)
+        frozenset(written),
+        tuple(sorted(read)),
+        frozenset(attributes),
+        frozenset(prying),
+        frozenset(passed_on),
+        frozenset(stored),
+        writes or bool(stored) or not _WRITING_METHODS.isdisjoint(attributes | read),
     )
 
 
@@ -126,6 +172,23 @@ def _constants(constant: Any) -> Iterator[Any]:
         yield from _constants(each)
 
 
-def _has_a_fixed_name(steps: list[dis.Instruction]) -> bool:
-    following = "".join(f"{step.opname} " for step in steps[1:16])
-    return steps[0].argval.endswith("attr") and bool(_WITH_A_FIXED_NAME.match(following))
+def _following(steps: list[dis.Instruction], place: int) -> str:
+    return "".join(f"{step.opname} " for step in steps[place + 1 : place + 16])
+
+
+def _has_a_fixed_name(steps: list[dis.Instruction], place: int) -> bool:
+    is_fixed = _WITH_A_FIXED_NAME.match(_following(steps, place))
+    return steps[place].argval.endswith("attr") and bool(is_fixed)
+
+
+def _is_only_consulted(steps: list[dis.Instruction], place: int) -> bool:
+    if steps[place - 1].argval == "super":
+        return True
+    match = _ONLY_CONSULTED.match(_following(steps, place))
+    # What is called is not consulted, but for `type` itself.
+    return match is not None and bool(match[1]) == (steps[place].argval == "type")
+
+
+def _is_torchs_grad(steps: list[dis.Instruction], place: int) -> bool:
+    """The function of that name, which reads no tensor's `grad`."""
+    return steps[place].argval == "grad" and steps[place - 1].argval in ("autograd", "func")

@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torchsr._compiled.record._dummies import Traced
 from torchsr._compiled.record._format import Ref
 from torchsr._compiled.record._operation_kinds import Kind
-from torchsr._compiled.record._recorder import Mark, Recorder
+from torchsr._compiled.record._recorder import Mark, Recorder, written_by
 from torchsr._compiled.reuse._recipe import Operation, Recipe, Slot, found_in, outline
 from torchsr._core import _torch_internals
 from torchsr._core._torch_internals import storage_address
@@ -141,11 +141,8 @@ class RecipeWriter(Recorder):
         return encoded
 
     def _note(self, op: Any, args: Any, kwargs: Any, result: Any) -> None:
-        for place, argument in enumerate(op._schema.arguments):
-            if argument.alias_info is not None and argument.alias_info.is_write:
-                given = args[place] if place < len(args) else kwargs.get(argument.name)
-                for tensor in found_in([given]):
-                    self._note_write(tensor)
+        for tensor in written_by(op, args, kwargs):
+            self._note_write(tensor)
         slots = tuple(map(self._slots_for, args))
         keywords = {key: self._slots_for(value) for key, value in kwargs.items()}
         results = tuple(map(self._add, found_in([result])))

@@ -13,12 +13,14 @@ import torch
 
 from torchsr._compiled._program import Program
 from torchsr._compiled._unsupported import NeedsGradients, Unsupported
+from torchsr._compiled.record._belongings import Belongings
 from torchsr._compiled.record._dummy_step import Moment, StepKind, record_step
 from torchsr._compiled.record._format import Wanted
 from torchsr._compiled.reuse._recipe import Recipe
 from torchsr._compiled.reuse._recipe_writer import RecipeWriter
+from torchsr._compiled.reuse._survey import survey
 from torchsr._compiled.reuse._watch import Fingerprint, Watch
-from torchsr._core import _runtime, _torch_internals
+from torchsr._core import _interrupts, _runtime, _torch_internals
 from torchsr._step._task import Task
 
 _MOST_STEPS = 256
@@ -129,21 +131,29 @@ class TraceLog:
 
 
 class Replayer:
-    """Gives programs for one kind of call, while `watch` is up to date."""
+    """Gives programs for one kind of call, while `watch` is up to date.
 
-    def __init__(self, watch: Watch, call: CallKind, log: TraceLog) -> None:
-        self._watch, self._call, self._log = watch, call, log
+    Before each trace it adds the user's things, as they are then, to `belongings`.
+    """
+
+    def __init__(
+        self, watch: Watch, call: CallKind, log: TraceLog, belongings: list[Belongings]
+    ) -> None:
+        self._watch, self._call, self._log, self._belongings = watch, call, log, belongings
 
     def is_known_to_carry(self, moment: Moment) -> bool:
         """Whether this step's children needed a gradient when a like model was last traced."""
         key = self._key(moment)
         return key is not None and key in _histories and _histories[key].carries
 
-    def program(self, task: Task, moment: Moment, trace: Callable[[], Program]) -> Program:
+    @_interrupts.restoring_modes
+    def program(
+        self, task: Task, moment: Moment, trace: Callable[[Belongings], Program]
+    ) -> Program:
         """What `trace` would give."""
         watch, key = self._watch, self._key(moment)
         if key is None:
-            program = trace()
+            program = trace(self._take_stock(task))
             # The user's mode is no fault of the model's, and nothing there would cure it.
             if watch.obstacle:
                 self._note(moment, program, is_excused=False)
@@ -160,7 +170,7 @@ class Replayer:
             changed = [i for i, old in known.unchecked.items() if not contents[i].startswith(old)]
             if known.was_checked and not changed:
                 return replayed
-            program = trace()
+            program = trace(self._take_stock(task))
             if _agree(program, replayed, moment.t) and watch.unchanged():
                 known.was_checked = True
                 for place in changed:
@@ -169,7 +179,7 @@ class Replayer:
                 history.replayable, history.has_erred = None, True
             return program
 
-        program = trace()
+        program = trace(self._take_stock(task))
         # The first two lead to a recipe. And `LinearizedProposal` differentiates a constant at the
         # first step, which has no recipe with gradients, whatever the user does.
         is_ours = known and not known.recipe.is_differentiable and _is_ready_made(task.proposal)
@@ -177,10 +187,17 @@ class Replayer:
         history.misses, history.carries = history.misses + 1, program.carries
         # Ever more rarely, since a model that reads its values in Python will go on missing.
         if history.misses > 1 and history.misses.bit_count() == 1 and not history.has_erred:
-            history.replayable = _with_recipe(task, moment, watch, program)
+            history.replayable = _with_recipe(task, moment, watch, program, self._take_stock(task))
         if _histories.pop(key, None):
             _histories[key._replace(t=moment.t if program.conditions else None)] = history
         return program
+
+    def _take_stock(self, task: Task) -> Belongings:
+        # An earlier step may have made new things, as `initial` does with `self.history = []`.
+        is_dated = any(each.were_written_to for each in self._belongings)
+        found = survey(task.laws.model, task.proposal) if is_dated else self._watch.found
+        self._belongings.append(Belongings(found))
+        return self._belongings[-1]
 
     def _note(self, moment: Moment, program: Program, is_excused: bool) -> None:
         answers = repr([value for _, value in program.conditions])
@@ -198,16 +215,18 @@ def _is_ready_made(proposal: object) -> bool:
     return any(kind.__module__ == "torchsr.proposals" for kind in type(proposal).__mro__)
 
 
-def _with_recipe(task: Task, moment: Moment, watch: Watch, program: Program) -> _Replayable | None:
+def _with_recipe(
+    task: Task, moment: Moment, watch: Watch, program: Program, belongings: Belongings
+) -> _Replayable | None:
     """Record the step once more, so that nothing in the writing of a recipe can reach a result."""
     recorder = RecipeWriter(watch.leaves, torch.is_grad_enabled() and not program.way.wanted)
     try:
         with recorder.lookout():
-            recording = record_step(task, moment, program.way, recorder)
+            recording = record_step(task, moment, program.way, belongings, recorder)
     except (Unsupported, NeedsGradients, Exception):
         return None
     # A step that leaves a mark, as in a cache, would leave none when it is played.
-    if recording.has_written or program.alarms or not watch.unchanged():
+    if belongings.were_written_to or program.alarms or not watch.unchanged():
         return None
     if recording.record != program.lowered.record or not (recipe := recorder.recipe()):
         return None

@@ -3,95 +3,96 @@
 It follows containers, closures, and the globals that the code names. Of the user's own objects and
 classes it follows the attributes that any code it has met names, so a logger or a `fit` method that
 no step uses is left out. Once some code can read attributes without naming them, it follows all.
+
+It goes on past what cannot be watched, since a trace must still find the things to put back.
 """
 
 import collections
 import enum
 import functools
-import operator
+import pathlib
 import types
 import weakref
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchsr._compiled.record._bytes import bytes_of
-from torchsr._compiled.reuse import _names, _places, _trusted_code
-from torchsr._compiled.reuse._findings import ABSENT, Findings, Slots, form_of
-from torchsr._compiled.reuse._places import ATTRIBUTE, CLOSURE, GLOBAL, ITEM, ROOT, WITHIN, Place
-from torchsr._compiled.reuse._trusted_code import IMMUTABLE, NAMESPACES, PLAIN, is_pure
+from torchsr._compiled.reuse import _places, _trusted_code
+from torchsr._compiled.reuse._attribute_survey import AttributeSurvey
+from torchsr._compiled.reuse._code_survey import CodeSurvey
+from torchsr._compiled.reuse._findings import (
+    ABSENT,
+    CACHE,
+    SEQUENCES,
+    Findings,
+    Slots,
+    cached_by,
+    form_of,
+)
+from torchsr._compiled.reuse._places import ATTRIBUTE, ITEM, ROOT, WITHIN, Place
+from torchsr._compiled.reuse._trusted_code import IMMUTABLE, PLAIN, is_pure
 from torchsr._core import _torch_internals
 
 _MOST_OBJECTS = 5000
+# A larger cache is one of results, and holds no container for a step to write to.
+_MOST_CACHED = 32
 _DICTS = (dict, collections.OrderedDict)
-_SEQUENCES = (list, set, tuple, frozenset, collections.deque)
-_CODE = (types.FunctionType, property, classmethod)
+_CODE = (types.FunctionType, property, classmethod, staticmethod)
+_WRAPPERS = (staticmethod, classmethod, property, functools.partial)
 _DESCRIPTORS = (
     *(types.MethodDescriptorType, types.WrapperDescriptorType),
     type(vars(collections.namedtuple("Any", "field"))["field"]),
 )
-_UNREAD_MEMBERS = {
-    *("__dict__", "__weakref__", "__annotations__", "_abc_impl", "__orig_bases__"),
-    *("__dataclass_fields__", "__dataclass_params__"),
+_READING_FILES = {
+    *("read_text", "read_bytes", "exists", "is_file", "is_dir", "stat", "lstat"),
+    *("iterdir", "glob", "rglob", "walk"),
 }
-_PRYING = frozenset([getattr, hasattr, vars, dir, type, operator.attrgetter, operator.methodcaller])
+# Between two sequences, so that an item which moves from one to the next is seen to have moved.
+_END = (None,)
 
 
-class _Opaque(Exception):
-    """Says what cannot be watched."""
+class _TooMany(Exception):
+    pass
 
 
-class _Table(NamedTuple):
-    """An object's or a class's attributes, with the names of those that were not followed yet.
-
-    `is_record` says that the object's `==` compares them all.
-    """
-
-    attributes: Mapping[str, Any]
-    place: Place
-    waiting: list[str]
-    is_record: bool = False
-
-
-def survey(model: Any, proposal: Any) -> Findings:
+def survey(model: Any, proposal: Any, modes: Sequence[Any] = ()) -> Findings:
+    """`modes` are the user's own, which see each of torch's functions or operations."""
     found = Findings()
+    roots = [("model", model), ("proposal", proposal), *[("mode", mode) for mode in modes]]
     try:
-        _Survey(found).make(model, proposal)
-    except _Opaque as reason:
-        found.opaque, found.cells = str(reason), []
+        _Survey(found).make([*roots, *_torch_internals.global_forward_hooks().items()])
+    except _TooMany:
+        found.note_obstacle(f"is among over {_MOST_OBJECTS:,} objects, too many to watch")
+    except RuntimeError:  # Too deep a recursion, or a thread is changing a dict.
+        found.note_obstacle("cannot be watched")
     return found
 
 
 class _Survey:
     def __init__(self, found: Findings) -> None:
-        self._found, self._mentions = found, _names.Mentions()
-        self._seen: dict[int, tuple[int, Any]] = {}
-        self._modules: dict[types.ModuleType, set[str]] = {}
-        self._tables: list[_Table] = []
+        self._found, self._mentions = found, found.mentions
+        self._code = CodeSurvey(found, self._visit)
+        self._attributes = AttributeSurvey(found, self._visit)
+        # What may lead further, if the code that is met later names the way.
+        self._paths: list[Place] = []
+        self._views: list[tuple[Any, Place]] = []
+        self._followed: dict[int, set[str]] = {}
 
-    def make(self, model: Any, proposal: Any) -> None:
-        hooks = _torch_internals.global_forward_hooks()
-        try:
-            self._visit(None, ROOT, [("model", model), ("proposal", proposal), *hooks.items()])
-            while self._visit_tables() | self._visit_modules():
-                pass
-        except (ValueError, RuntimeError):  # An empty cell, or too deep a recursion.
-            raise self._opaque("cannot be watched") from None
-        for table in self._tables:
-            self._watch_table(table)
-
-    def _opaque(self, problem: str) -> _Opaque:
-        """About the thing that is being visited."""
-        reason = f"{_places.with_its_origin(self._found.trail[-1][1])} {problem}"
-        if self._mentions.prying:
-            reason += f" (every attribute counts, since {self._mentions.prying})"
-        return _Opaque(reason)
+    def make(self, roots: list[tuple[str, Any]]) -> None:
+        self._visit(None, ROOT, roots)
+        while self._attributes.go_on() | self._code.go_on() | self._look_behind_views():
+            pass
+        self._attributes.finish()
+        if self._paths and (reading := self._mentions.named & _READING_FILES):
+            problem = f"is a path, and the results of `{min(reading)}` cannot be watched"
+            self._found.note_obstacle(problem, self._paths[0])
 
     def _visit(self, owner: Place | None, way: str, things: Iterable[tuple[Any, Any]]) -> None:
-        marks, seen, trail = self._found.marks, self._seen, self._found.trail
+        marks, seen, trail = self._found.marks, self._found.things, self._found.trail
         for key, thing in things:
             kind, place = type(thing), (owner, way, key)
             trail.append((len(marks), place))
@@ -99,27 +100,24 @@ class _Survey:
             if kind in PLAIN:
                 marks += kind, thing
             elif isinstance(thing, type):
-                self._note_that_it_may_be_called(thing)
-                self._visit_class(thing, place)
+                self._code.note_that_it_may_be_called(thing, place)
+                self._attributes.visit_class(thing, place)
             elif id(thing) in seen:
                 marks += "again", seen[id(thing)][0]
             elif kind in _DICTS:
                 # Most objects are these, and most of these a module's empty tables of hooks.
-                seen[id(thing)] = len(seen), thing
+                seen[id(thing)] = len(seen), thing, place
                 marks += kind, len(thing)
                 self._visit_dict(thing, place)
             elif thing is ABSENT:
                 marks.append("absent")
-            elif isinstance(thing, IMMUTABLE) and not isinstance(thing, enum.Enum):
-                marks += weakref.ref(kind), _trusted_code.description(thing)
-                if marks[-1] is None:
-                    self._found.unmarked = f"{_places.in_words(place)} cannot be compared"
+            elif isinstance(thing, IMMUTABLE) and (text := _trusted_code.description(thing)):
+                marks += weakref.ref(kind), text
+                self._paths += [place] * isinstance(thing, pathlib.Path)
             else:
-                seen[id(thing)] = len(seen), thing
+                seen[id(thing)] = len(seen), thing, place
                 if len(seen) > _MOST_OBJECTS:
-                    raise self._opaque(
-                        f"is among over {_MOST_OBJECTS:,} objects, too many to watch"
-                    )
+                    raise _TooMany
                 marks.append(weakref.ref(kind))
                 self._visit_parts(thing, place)
                 marks.append(())  # No key is this, so it tells where the parts end.
@@ -140,24 +138,18 @@ class _Survey:
             self._visit_function(thing, place)
         elif isinstance(thing, Tensor):
             self._visit_tensor(thing, place)
-        elif type(thing) is np.ndarray and not thing.dtype.hasobject:
-            self._found.arrays.append((thing, thing.shape, data := thing.tobytes()))
-            self._found.marks += thing.dtype, thing.shape, thing.strides, _trusted_code.digest(data)
+        elif type(thing) is np.ndarray or isinstance(thing, np.void):  # A record is a view too.
+            self._visit_array(thing, place)
         elif isinstance(thing, types.ModuleType):
-            self._modules[thing] = set()
-            self._found.marks.append(weakref.ref(thing))
+            self._code.visit_module(thing)
+            if not is_pure(type(thing).__module__):
+                self._attributes.visit_class(type(thing), place)
         elif isinstance(thing, types.BuiltinFunctionType):
-            self._visit_builtin(thing, place)
+            self._code.visit_builtin(thing, place)
         elif isinstance(thing, types.MethodType):
             self._visit_within(place, thing.__func__, thing.__self__)
-        elif isinstance(thing, staticmethod | classmethod):
-            if isinstance(thing, classmethod) and not is_pure(thing.__func__.__module__):
-                self._mentions.note_prying(f"{_places.in_words(place)} is a class method")
-            self._visit_within(place, thing.__func__)
-        elif isinstance(thing, property):
-            self._visit_within(place, thing.fget)
-        elif isinstance(thing, functools.partial):
-            self._visit_within(place, thing.func, thing.args, thing.keywords)
+        elif isinstance(thing, _WRAPPERS):
+            self._visit_wrapper(thing, place)
         elif isinstance(thing, _DESCRIPTORS):
             if getattr(thing, "__name__", "") == "__getattribute__":
                 self._mentions.note_prying("`__getattribute__` is used")
@@ -166,8 +158,23 @@ class _Survey:
             self._visit_enum(thing, place)
         elif type(thing) is weakref.ref:
             self._visit_within(place, thing())
+        elif type(thing) is slice:
+            self._visit_within(place, thing.start, thing.stop, thing.step)
+        elif type(thing) is CACHE:
+            self._found.note_obstacle("has a cache, which cannot be watched")
+            held = cached_by(thing) if thing.cache_info().currsize <= _MOST_CACHED else []
+            self._visit_within(place, thing.__wrapped__, *held)
         else:
             self._visit_object(thing, place)
+
+    def _visit_function(self, function: types.FunctionType, place: Place) -> None:
+        if self._code.visit_function(function, place):
+            self._visit_dict(vars(function), place, ATTRIBUTE)
+        for name, value in self._code.closure_of(function):
+            if name == "__class__" and isinstance(value, type):  # For `super()`.
+                self._attributes.visit_class(value, place)
+            else:
+                self._visit(place, _places.CLOSURE, [(name, value)])
 
     def _visit_tensor(self, tensor: Tensor, place: Place) -> None:
         is_plain = type(tensor) in (Tensor, nn.Parameter) and tensor.layout is torch.strided
@@ -176,177 +183,80 @@ class _Survey:
             or _torch_internals.is_lazy(tensor)
             or tensor.is_quantized
         ):
-            raise self._opaque("is not a plain tensor on the CPU, and so cannot be watched")
+            problem = "is not a plain tensor on the CPU, and so cannot be watched"
+            return self._found.note_obstacle(problem)
         self._found.leaves.append(tensor)
         self._found.leaf_places.append(place)
         self._found.forms.append(form := form_of(tensor))
-        self._found.contents.append(data := bytes_of(tensor))
+        self._found.contents.append(data := b"" if self._found.opaque else bytes_of(tensor))
         values = None if tensor.is_floating_point() else _trusted_code.digest(data)
         self._found.marks += form, tensor.is_inference(), values
+        self._views.append((tensor, place))
         self._visit_within(place, vars(tensor))
 
-    def _visit_builtin(self, function: types.BuiltinFunctionType, place: Place) -> None:
-        owner = function.__self__
-        if not (owner is None or isinstance(owner, types.ModuleType | type)):
-            self._visit_within(place, function.__qualname__, owner)
-            if function.__name__ in ("format", "format_map"):
-                self._mentions.note_prying("`format` is used")
-        elif is_pure(function.__module__) or owner is tuple:
-            if function in _PRYING:
-                self._mentions.note_prying(f"`{function.__name__}` is used")
-            self._found.marks.append(function)
-        else:
-            raise self._opaque(f"is `{function.__qualname__}`, whose answers cannot be watched")
+    def _visit_array(self, array: Any, place: Place) -> None:
+        if array.dtype.hasobject:
+            return self._found.note_obstacle("is an array of objects, which cannot be watched")
+        self._found.arrays.append((array, (array.shape, array.dtype), data := array.tobytes()))
+        self._found.marks += array.dtype, array.shape, array.strides, _trusted_code.digest(data)
+        self._views.append((array, place))
 
-    def _visit_function(self, function: types.FunctionType, place: Place) -> None:
-        code, cells = function.__code__, function.__closure__ or ()
-        # By its globals, since a decorator's wrapper takes the name of what it wraps.
-        home = function.__globals__.get("__name__")
-        if is_pure(home):
-            self._found.marks.append(weakref.ref(function))
-            if home == "dataclasses":
-                self._mentions.note_prying(f"`{function.__name__}` is used")
+    def _look_behind_views(self) -> bool:
+        """Follow gradients and bases if some code names them, and say whether there were any."""
+        named, before = self._mentions.named, len(self._found.marks)
+        if named.isdisjoint(("grad", "_base", "base")):
+            return False
+        for view, place in self._views.copy():
+            names = ["_base"] if isinstance(view, Tensor) else ["base"]
+            names += ["grad"] * (isinstance(view, Tensor) and (view.is_leaf or view.retains_grad))
+            for name in sorted(named.intersection(names) - self._followed.get(id(view), set())):
+                self._followed.setdefault(id(view), set()).add(name)
+                self._visit_slots(Slots(view, [getattr(type(view), name)]), place)
+        return len(self._found.marks) > before
+
+    def _visit_slots(self, slots: Slots, place: Place) -> None:
+        self._found.collections.append(slots)
+        self._visit(place, ATTRIBUTE, zip(slots.names, slots, strict=True))
+
+    def _visit_wrapper(self, wrapper: Any, place: Place) -> None:
+        if isinstance(wrapper, functools.partial):
+            self._visit_within(place, wrapper.func, wrapper.args, wrapper.keywords, vars(wrapper))
+        elif isinstance(wrapper, property):
+            self._visit_within(place, wrapper.fget)
         else:
-            names = _names.in_code(code)
-            if reaching := names.written & _trusted_code.REACHING:
-                used = min(reaching).strip("_")
-                raise self._opaque(f"uses `{used}`, whose results cannot be watched")
-            self._mentions.note_code(code)
-            # By `id`, code could tell two models apart that are alike in all else.
-            if not names.written.isdisjoint(("id", "hash")):
-                self._found.unmarked = f"`{code.co_qualname}` uses `id` or `hash`"
-            self._found.marks += code, function.__name__
-            self._found.functions.append(function)
-            self._visit_globals(place, GLOBAL, function.__globals__, names.globals)
-            own = "__defaults__", "__kwdefaults__"
-            self._visit(place, ATTRIBUTE, [(name, getattr(function, name)) for name in own])
-            self._visit_dict(vars(function), place, ATTRIBUTE)
-        self._found.cells += cells
-        for name, cell in zip(code.co_freevars, cells, strict=True):
-            if name == "__class__" and isinstance(cell.cell_contents, type):  # For `super()`.
-                self._visit_class(cell.cell_contents, place)
-            else:
-                self._visit(place, CLOSURE, [(name, cell.cell_contents)])
+            if isinstance(wrapper, classmethod) and not is_pure(wrapper.__func__.__module__):
+                self._mentions.note_prying(f"{_places.in_words(place)} is a class method")
+                self._mentions.makes_any_class = True
+            self._visit_within(place, wrapper.__func__)
+        if type(wrapper) not in _WRAPPERS:
+            self._attributes.visit_object(wrapper, place)
 
     def _visit_enum(self, member: enum.Enum, place: Place) -> None:
         # The class's own workings are in C, and so are left out.
         kinds = [kind for kind in type(member).__mro__ if not is_pure(kind.__module__)]
-        code = [each for kind in kinds for each in vars(kind).values() if isinstance(each, _CODE)]
+        shared = [
+            each
+            for kind in kinds
+            for name, each in vars(kind).items()
+            if isinstance(each, _CODE) or not name.startswith("_")
+        ]
         self._found.collections += [vars(member).values(), *(vars(kind).values() for kind in kinds)]
         values = [value for value in vars(member).values() if value is not type(member)]
-        self._visit_within(place, *values, *code)
+        self._visit_within(place, *values, *shared)
 
     def _visit_object(self, thing: Any, place: Place) -> None:
         kind = type(thing)
         if isinstance(thing, dict):
             self._visit_dict(thing, place)
-        elif isinstance(thing, _SEQUENCES):
-            self._found.collections += () if isinstance(thing, tuple | frozenset) else [thing]
+        elif isinstance(thing, SEQUENCES):
+            self._found.collections += thing, _END
             self._visit(place, ITEM, enumerate(list(thing)))
+        elif isinstance(thing, tuple | frozenset):
+            self._visit(place, ITEM, enumerate(list(thing)))
+        elif base := next(filter(_trusted_code.VALUES.__contains__, kind.__mro__), None):
+            self._found.marks.append(base.__repr__(thing))
         elif not _trusted_code.has_no_state_in_c(kind):
-            raise self._opaque(f"is a `{kind.__name__}`, which cannot be watched")
-        self._visit_class(kind, place)
+            return self._found.note_obstacle(f"is a `{kind.__name__}`, which cannot be watched")
         if slots := Slots.of(thing):
-            self._found.collections.append(slots)
-            self._visit(place, ATTRIBUTE, zip(slots.names, slots, strict=True))
-        if not hasattr(thing, "__dict__"):
-            return
-        self._found.objects.append(thing)
-        attributes, unread = vars(thing), getattr(kind, "_unread_by_steps", ())
-        names = [name for name in attributes if name not in unread]
-        is_record = isinstance(thing, NAMESPACES) or hasattr(kind, "__dataclass_fields__")
-        if not _trusted_code.is_read_by_name(kind):
-            due = names
-        elif is_record:  # Its `==` reads these with no name.
-            due = [name for name in names if type(attributes[name]).__eq__ is not object.__eq__]
-        else:
-            due = []
-        self._visit_table(_Table(attributes, place, names, is_record), due)
-
-    def _note_that_it_may_be_called(self, kind: type) -> None:
-        if kind in _PRYING:
-            self._mentions.note_prying(f"`{kind.__name__}` is used")
-        elif not _trusted_code.is_a_librarys(kind):
-            self._mentions.constructs = True
-            # A module's constructor is never followed: it may load a file, and is rarely a step's.
-            if issubclass(kind, nn.Module):
-                self._mentions.note_prying(f"a step may make a `{kind.__name__}`")
-
-    def _visit_class(self, kind: type, origin: Place) -> None:
-        self._found.marks.append(weakref.ref(kind))
-        if id(kind) in self._seen:
-            return
-        self._seen[id(kind)] = len(self._seen), kind
-        is_a_librarys = _trusted_code.is_a_librarys(kind)
-        if is_a_librarys:
-            self._mentions.attributes |= _names.in_class(kind)
-        elif not _trusted_code.is_read_by_name(kind):
-            self._mentions.constructs |= not issubclass(kind, nn.Module)
-            self._mentions.attributes.update(*map(vars, kind.__mro__))
-        if not is_a_librarys or kind.__module__.startswith("torchsr.models"):
-            unread = _UNREAD_MEMBERS | ({"__init__"} if issubclass(kind, nn.Module) else set())
-            names = [
-                name
-                for name, member in vars(kind).items()
-                if name not in unread
-                and not isinstance(member, types.MemberDescriptorType)
-                and not _trusted_code.is_written_by_dataclass(member)
-            ]
-            self._visit_table(_Table(vars(kind), (origin, ROOT, kind.__name__), names), ())
-        for base in kind.__bases__:
-            self._visit_class(base, origin)
-
-    def _visit_table(self, table: _Table, due: Iterable[str]) -> None:
-        self._tables.append(table)
-        self._follow(table, {*due, *filter(self._mentions.may_be_read, table.waiting)})
-
-    def _visit_tables(self) -> bool:
-        """Follow the attributes that have been named by now, and say whether there were any."""
-        before = len(self._found.marks)
-        for number, table in enumerate(self._tables):
-            if due := set(filter(self._mentions.may_be_read, table.waiting)):
-                self._found.marks += "table", number
-                self._follow(table, due)
-        return len(self._found.marks) > before
-
-    def _follow(self, table: _Table, due: set[str]) -> None:
-        attributes, place, waiting, _ = table
-        found = [(name, attributes.get(name, ABSENT)) for name in waiting if name in due]
-        waiting[:] = [name for name in waiting if name not in due]
-        self._visit(place, ATTRIBUTE, found)
-        self._found.marks.append(())
-
-    def _watch_table(self, table: _Table) -> None:
-        attributes, place, unread, is_record = table
-        self._found.collections.append(attributes)
-        for name in unread if is_record else ():
-            self._found.trail.append((len(self._found.marks), (place, ATTRIBUTE, name)))
-            self._found.marks += name, id(attributes.get(name))
-        if unread and not is_record:
-            read = [name for name in attributes if name not in unread]
-            self._found.owners += [attributes] * len(read)
-            self._found.keys += read
-        else:
-            self._found.collections.append(attributes.values())
-
-    def _visit_globals(self, owner: Place, way: str, namespace: dict, names: Iterable[str]) -> None:
-        found = [(name, namespace.get(name, ABSENT)) for name in names]
-        self._found.namespaces += [namespace] * len(found)
-        self._found.names += [name for name, _ in found]
-        self._visit(owner, way, found)
-
-    def _visit_modules(self) -> bool:
-        """Of a Python module, only the names that some code mentions can be read."""
-        unread = [(module, self._mentions.written - done) for module, done in self._modules.items()]
-        for module, names in unread:
-            if not names:
-                continue
-            self._modules[module] |= names
-            place, name = (None, ROOT, module.__name__), module.__name__
-            is_pried = {"getattr", "vars", "__dict__"} & names or "__getattr__" in vars(module)
-            if name.startswith(_trusted_code.IMPURE) or (is_pried and not is_pure(name)):
-                self._found.trail.append((len(self._found.marks), place))
-                raise self._opaque("is a module that cannot be watched")
-            self._found.marks.append(weakref.ref(module))
-            self._visit_globals(place, ATTRIBUTE, vars(module), sorted(vars(module).keys() & names))
-        return any(names for _, names in unread)
+            self._visit_slots(slots, place)
+        self._attributes.visit_object(thing, place)

@@ -5,7 +5,9 @@ import argparse
 import functools
 import hashlib
 import numbers
+import os
 import pathlib
+import sys
 import types
 import typing
 from typing import Any
@@ -15,14 +17,20 @@ import torch
 from torch import nn
 
 IMMUTABLE = (
-    *(type(None), type(...), numbers.Number, np.generic, str, bytes, range, slice),
+    *(type(None), type(...), numbers.Number, np.generic, str, bytes, range),
     *(torch.dtype, torch.device, np.dtype, np.ufunc, pathlib.PurePath),
 )
 # Two equal values of one of these types cannot be told apart.
 PLAIN = frozenset([type(None), type(...), bool, int, str, torch.dtype, torch.device])
+# An instance of a subclass of these is its value and its attributes.
+VALUES = int, float, complex, str, bytes
 # With these, code can reach what it does not name.
 REACHING = frozenset(
-    ["eval", "exec", "globals", "open", "input", "__import__", "load", "loadtxt", "fromfile"]
+    [
+        *("eval", "exec", "globals", "__import__", "__globals__", "__builtins__", "__subclasses__"),
+        *("open", "input", "load", "loadtxt", "fromfile", "from_file", "memmap"),
+        *("initial_seed", "get_rng_state", "get_num_threads", "is_inference_mode_enabled"),
+    ]
 )
 IMPURE = ("numpy.random", "numpy.lib._npyio_impl", "torch.serialization")
 # Code from these depends on its arguments alone, or draws, which the recorder sees.
@@ -51,6 +59,32 @@ def is_a_librarys(kind: type) -> bool:
     return kind in _OF_NAMESPACES or is_pure(kind.__module__)
 
 
+def is_installed(module: str | None) -> bool:
+    """Whether it came with Python or in a package, and so is hardly the user's own."""
+    package = str(module).partition(".")[0]
+    path = getattr(sys.modules.get(package), "__file__", None) or ""
+    return package in sys.stdlib_module_names or f"-packages{os.sep}" in path
+
+
+def is_written_in_python(kind: type) -> bool:
+    return kind.__flags__ & _MADE_BY_CLASS_STATEMENT == _HEAP_TYPE
+
+
+def is_injected(kind: type) -> bool:
+    """Whether it only bears a library's name: `parametrize`, `type` and `exec` make such."""
+    if not is_written_in_python(kind):
+        return False
+    return getattr(sys.modules.get(kind.__module__), "__dict__", {}).get(kind.__name__) is not kind
+
+
+def may_be_the_users(name: str, member: Any) -> bool:
+    """Of a member of a library's class: it is data, or a function from elsewhere."""
+    function = member.fget if isinstance(member, property) else member
+    if isinstance(function, types.FunctionType):
+        return not is_pure(function.__globals__.get("__name__"))
+    return not (name.startswith("_") or hasattr(type(member), "__get__"))
+
+
 def is_a_ready_model(kind: type) -> bool:
     """Or their base, `StateSpaceModel`."""
     return kind.__module__.startswith("torchsr.model")
@@ -68,7 +102,7 @@ def has_no_state_in_c(kind: type) -> bool:
     return all(
         base is types.SimpleNamespace
         or (
-            base.__flags__ & _MADE_BY_CLASS_STATEMENT == _HEAP_TYPE
+            is_written_in_python(base)
             and not isinstance(vars(base).get("__new__"), types.BuiltinFunctionType)
             and type(base).__name__ != "pybind11_type"
         )
@@ -94,12 +128,11 @@ def description(value: Any) -> Any:
     if kind is float:
         return value.hex()  # NaN is itself, and -0.0 is not 0.0.
     if kind is bytes:
-        return digest(value)
+        return kind, digest(value)
     if kind is np.ufunc:  # One from `frompyfunc` holds Python code.
         return None if value.__name__.endswith("(vectorized)") else value
-    if isinstance(value, np.number | np.bool_):
-        return value.dtype, value.tobytes()
-    if kind is slice and not {type(value.start), type(value.stop), type(value.step)} <= PLAIN:
-        return None
-    is_stock = kind.__module__.partition(".")[0] in ("builtins", "fractions", "decimal", "pathlib")
-    return repr(value) if is_stock or isinstance(value, np.dtype | np.str_) else None
+    home = kind.__module__.partition(".")[0]
+    if isinstance(value, np.generic) and home == "numpy":
+        return None if isinstance(value, np.void) else (value.dtype, value.tobytes())
+    is_stock = home in ("builtins", "fractions", "decimal", "pathlib") and not is_injected(kind)
+    return repr(value) if is_stock or isinstance(value, np.dtype) else None

@@ -6,7 +6,7 @@ If the model reaches what cannot be seen into, every call is traced. That is slo
 import copy
 import ctypes
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -40,8 +40,8 @@ class Watch:
         obstacle: in words, what cannot be watched or compared.
     """
 
-    def __init__(self, model: Any, proposal: Any) -> None:
-        self.found = found = survey(model, proposal)
+    def __init__(self, model: Any, proposal: Any, modes: Sequence[Any] = ()) -> None:
+        self.found = found = survey(model, proposal, modes)
         self.leaves, self.contents = found.leaves, found.contents
         self.obstacle = found.opaque or found.unmarked
         self._snapshot = None if found.opaque else found.references()
@@ -63,8 +63,8 @@ class Watch:
             return None
         if not all(map(operator.is_, now, self._snapshot)):
             return None
-        for array, shape, data in found.arrays:
-            if array.shape != shape or array.tobytes() != data:
+        for array, form, data in found.arrays:
+            if (array.shape, array.dtype) != form or array.tobytes() != data:
                 return None
         # By value, since writing through `.data` or NumPy leaves no other mark.
         is_in_place = _whereabouts(self.leaves) == self._whereabouts
@@ -86,11 +86,12 @@ class Watch:
 
     def _locate_leaves(self) -> None:
         """So that their memory can be compared with no copy, for as long as it stays in place."""
-        self._whereabouts = _whereabouts(self.leaves)
         self._memory: list[Any] = [
             (ctypes.c_char * len(data)).from_address(leaf.data_ptr()) if data else b""
             for leaf, data in zip(self.leaves, self.contents, strict=True)
         ]
+        # Last, so that an interrupt cannot leave it vouching for memory that has gone.
+        self._whereabouts = _whereabouts(self.leaves)
 
     def variables(self) -> Iterator[Any]:
         """What the globals and the closures that they name hold now."""

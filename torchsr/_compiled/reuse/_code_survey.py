@@ -1,0 +1,141 @@
+"""The part of a survey that reads code: functions, their globals, and Python's modules."""
+
+import builtins
+import operator
+import types
+import weakref
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from torch import nn
+
+from torchsr._compiled.reuse import _names, _trusted_code
+from torchsr._compiled.reuse._findings import ABSENT, Findings, Visit
+from torchsr._compiled.reuse._places import ATTRIBUTE, GLOBAL, ROOT, WITHIN, Place
+from torchsr._compiled.reuse._trusted_code import REACHING, is_pure
+
+_PRYING = frozenset([getattr, hasattr, vars, dir, type, operator.attrgetter, operator.methodcaller])
+# A debugger or a notebook may replace `print`, but no result depends on it.
+_STOCK_BUILTINS = frozenset(
+    [name for name, each in vars(builtins).items() if getattr(each, "__module__", "") == "builtins"]
+    + ["print", "open", "NotImplemented", "Ellipsis"]
+)
+
+
+class CodeSurvey:
+    def __init__(self, found: Findings, visit: Visit) -> None:
+        self._found, self._mentions, self._visit = found, found.mentions, visit
+        self._modules: dict[types.ModuleType, set[str]] = {}
+
+    def visit_function(self, function: types.FunctionType, place: Place) -> bool:
+        """Follow its globals and defaults if it is the user's, and say whether it is."""
+        found, code = self._found, function.__code__
+        # By its globals, since a decorator's wrapper takes the name of what it wraps.
+        home = function.__globals__.get("__name__")
+        if self._is_passed_over(home):
+            found.marks.append(weakref.ref(function))
+            self._refuse_to_reach({code.co_name}, "is")
+            if home == "dataclasses":
+                self._mentions.note_prying(f"`{function.__name__}` is used")
+            return False
+        names = _names.in_code(code)
+        self._refuse_to_reach(names.written, "uses")
+        self._mentions.note_code(code)
+        # By `id`, code could tell two models apart that are alike in all else.
+        if not names.written.isdisjoint(("id", "hash")):
+            found.unmarked = f"`{code.co_qualname}` uses `id` or `hash`"
+        found.marks += code, function.__name__
+        found.functions.append(function)
+        self._visit_globals(place, GLOBAL, function.__globals__, names.globals)
+        if added := sorted(set(names.globals) - _STOCK_BUILTINS - function.__globals__.keys()):
+            self._visit_globals(place, GLOBAL, vars(builtins), added)
+        own = "__defaults__", "__kwdefaults__"
+        self._visit(place, ATTRIBUTE, [(name, getattr(function, name)) for name in own])
+        return True
+
+    def closure_of(self, function: types.FunctionType) -> Iterator[tuple[str, Any]]:
+        """Its variables and their values, which are watched from now on."""
+        cells = function.__closure__ or ()
+        for name, cell in zip(function.__code__.co_freevars, cells, strict=True):
+            try:
+                value = cell.cell_contents
+            except ValueError:
+                self._found.note_obstacle(f"uses `{name}`, which has no value yet")
+                continue
+            self._found.cells.append(cell)
+            yield name, value
+
+    def visit_builtin(self, function: types.BuiltinFunctionType, place: Place) -> None:
+        owner = function.__self__
+        if not (owner is None or isinstance(owner, types.ModuleType | type)):
+            self._visit(place, WITHIN, enumerate([function.__qualname__, owner]))
+            if function.__name__ in ("format", "format_map"):
+                self._mentions.note_prying("`format` is used")
+        elif is_pure(function.__module__) or owner in (tuple, *_trusted_code.VALUES):
+            self._refuse_to_reach({function.__name__}, "is")
+            if function in _PRYING:
+                self._note_prying(function)
+            self._found.marks.append(function)
+        else:
+            problem = f"is `{function.__qualname__}`, whose answers cannot be watched"
+            self._found.note_obstacle(problem)
+
+    def note_that_it_may_be_called(self, kind: type, place: Place) -> None:
+        mentions, (_, way, name) = self._mentions, place
+        if kind in _PRYING:
+            self._note_prying(kind)
+        elif _trusted_code.is_a_librarys(kind) and not _trusted_code.is_injected(kind):
+            self._refuse_to_reach({kind.__name__}, "is")
+        else:
+            mentions.constructs = True
+            if issubclass(kind, nn.Module):
+                mentions.note_prying(f"a step may make a `{kind.__name__}`")
+                if way != GLOBAL or name in mentions.passed_on:
+                    mentions.made.update(kind.__mro__)
+
+    def visit_module(self, module: types.ModuleType) -> None:
+        self._modules[module] = set()
+        self._found.marks.append(weakref.ref(module))
+
+    def go_on(self) -> bool:
+        """Follow the names that code has mentioned by now, and say whether there were any.
+
+        Of a Python module, no others can be read.
+        """
+        found, mentions, before = self._found, self._mentions, len(self._found.marks)
+        for module, done in list(self._modules.items()):
+            name, namespace = module.__name__, vars(module)
+            place, is_trusted = (None, ROOT, name), self._is_passed_over(name)
+            is_pried = mentions.reads_any_name or "__getattr__" in namespace
+            if name.startswith(_trusted_code.IMPURE) or (is_pried and not is_trusted):
+                found.note_obstacle("is a module that cannot be watched", place)
+            # `hasattr` and `getattr` read by strings, and may ask for a name that comes later.
+            names = (mentions.written if is_trusted else mentions.written | mentions.named) - done
+            if not names or (is_trusted and not is_pure(name)):
+                continue
+            done |= names
+            found.marks.append(weakref.ref(module))
+            self._visit_globals(place, ATTRIBUTE, namespace, sorted(namespace.keys() & names))
+            if not is_trusted:
+                found.absent.append((namespace.keys(), names - namespace.keys()))
+        return len(found.marks) > before
+
+    def _note_prying(self, tool: Any) -> None:
+        self._mentions.note_prying(f"`{tool.__name__}` is used")
+        self._mentions.makes_any_class |= tool is type
+        self._mentions.reads_any_name |= tool is not type
+
+    def _is_passed_over(self, home: str | None) -> bool:
+        """Once nothing can be proved, only the user's own things are still looked for."""
+        return is_pure(home) or (bool(self._found.opaque) and _trusted_code.is_installed(home))
+
+    def _refuse_to_reach(self, names: Iterable[str], verb: str) -> None:
+        if reaching := REACHING.intersection(names):
+            used = min(reaching).strip("_")
+            self._found.note_obstacle(f"{verb} `{used}`, whose results cannot be watched")
+
+    def _visit_globals(self, owner: Place, way: str, namespace: dict, names: Iterable[str]) -> None:
+        found = [(name, namespace.get(name, ABSENT)) for name in names]
+        self._found.namespaces += [namespace] * len(found)
+        self._found.names += [name for name, _ in found]
+        self._visit(owner, way, found)

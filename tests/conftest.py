@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import torchsr
+from torchsr._compiled.loop import _cores
 
 matplotlib.use("Agg")
 # The suite runs in two processes, and its tensors are too small to gain from threads.
@@ -17,6 +18,12 @@ def seeded():
     pyro.clear_param_store()
     # torch.compile switches this off for the whole process, the first time that it runs.
     torch.distributions.Distribution.set_default_validate_args(True)
+
+
+@pytest.fixture(autouse=True)
+def enough_cores(monkeypatch):
+    """So that a test gets as many threads as it asks for."""
+    monkeypatch.setattr(_cores, "available", lambda: 64)
 
 
 @pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])

@@ -190,7 +190,9 @@ def test_logs_and_plots_stop_at_each_end(tmp_path):
     result = pf(*FIRST, history=True, lengths=LENGTHS)
     running = [[0, 1, 2], [0, 2], [0], [0]]
     ess = [result.ess[series, t].mean().item() for t, series in enumerate(running)]
-    rmse = [result.mean[series, t].square().mean().sqrt().item() for t, series in enumerate(running)]
+    rmse = [
+        result.mean[series, t].square().mean().sqrt().item() for t, series in enumerate(running)
+    ]
     with TensorBoardLogger(tmp_path) as logger:
         logger.log(result, truth, figure=False)
     events = EventAccumulator(str(tmp_path), {"histograms": 0}).Reload()

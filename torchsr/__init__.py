@@ -5,7 +5,12 @@ import sys
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+# First, so that it sees the files before any of them is loaded.
+from torchsr._compiled import _sources  # noqa: F401
+
+# isort: split
 from torchsr import distributions, models, proposals, resampling
+from torchsr._core import _torch_parts
 from torchsr._core._errors import FilterCollapse
 from torchsr.filter import AuxiliaryParticleFilter, ParticleFilter
 from torchsr.kalman import KalmanFilter, KalmanResult
@@ -54,6 +59,8 @@ __all__ = [
     "resampling",
     "smooth",
 ]
+
+_torch_parts.warn_of_missing()
 
 # A pickle names the module that its class was in.
 sys.modules["torchsr._auxiliary"] = sys.modules[AuxiliaryParticleFilter.__module__]

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from torchsr._compiled._engine import CompiledEngine, Postponed
+from torchsr._compiled._requirements import require_tools
 from torchsr._compiled._unsupported import Unsupported
 from torchsr._compiled.reuse._kept import KeptPrograms
 from torchsr._core import _torch_internals
@@ -33,6 +34,7 @@ class Compiler:
         began = time.perf_counter()
         try:
             if not (_torch_internals.forward_mode() or _torch_internals.transformed()):
+                require_tools()
                 engine = CompiledEngine(task, self._kept, postponed)
         except Unsupported as reason:
             self.decline(str(reason))

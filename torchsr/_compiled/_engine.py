@@ -124,7 +124,7 @@ class CompiledEngine:
                 self._keys = torch.from_numpy(np.empty(length, np.int64)).random_()
         else:
             key = int.from_bytes(_seeds.digest(task.seed, 8), signed=True)
-            self._keys = torch.from_numpy(np.full(length, key))
+            self._keys = torch.from_numpy(np.full(length, key, np.int64))
         arguments = task, self._plan, self._layer, self._keys, self._gradients
         is_brief = type(task) is StepTask and not self._gradients
         # A step that is not sound is made again with the same keys, for all that the checks need.

@@ -7,18 +7,20 @@ otherwise optimise the inner functions anew at every level that calls them.
 import functools
 import hashlib
 import importlib
+import pickle
 import sys
 import threading
 import types
-from pathlib import Path
 from typing import Any
 
+import llvmlite
 import numba
 from numba.core import event
 
+from torchsr._compiled import _sources
+from torchsr._compiled.code._machine_code import processor
 from torchsr._compiled.loop._memory import Adjoint, Job, Space
 from torchsr._compiled.loop._primitives import OPTIONS
-from torchsr.resampling import _effort
 
 _compiling = threading.Lock()
 
@@ -54,12 +56,14 @@ def _pointer_to(struct: Any, real: Any) -> Any:
     return numba.types.CPointer(numba.types.NamedTuple(fields, struct))
 
 
-def _version() -> str:
-    folder = Path(__file__).parent
-    sources = sorted(
-        [*folder.glob("*.py"), *folder.parent.glob("code/*.py"), Path(_effort.__file__)]
-    )
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+def _edition(sources: bytes) -> str:
+    """A part of each function's name, by which Numba files its cache.
+
+    Numba itself looks for changes in the function's own file only. And under one name it numbers
+    the processors as they come, so two that come together can each be given the other's code.
+    """
+    tools = processor(), numba.__version__, llvmlite.__version__
+    return hashlib.sha256(sources + repr(tools).encode()).hexdigest()[:16]
 
 
 def entry_point(module: str, name: str, itemsize: int) -> Any:
@@ -71,9 +75,9 @@ def entry_point(module: str, name: str, itemsize: int) -> Any:
 @functools.cache
 def _compiled(module: str, name: str, itemsize: int) -> Any:
     original = getattr(importlib.import_module(f"{__package__}.{module}"), name)
-    # Numba looks for changes in the function's own file only, but files its cache by this name.
     function = types.FunctionType(original.__code__, original.__globals__)
-    function.__qualname__ = f"{name}_{8 * itemsize}_{_version()}"
+    sources = _sources.as_loaded()
+    function.__qualname__ = f"{name}_{8 * itemsize}_{_edition(sources or b'')}"
     real = numba.float32 if itemsize == 4 else numba.float64
     reals, adjoint = numba.types.CPointer(real), _pointer_to(Adjoint, real)
     more = {
@@ -84,6 +88,7 @@ def _compiled(module: str, name: str, itemsize: int) -> Any:
     arguments = [_pointer_to(Job, real), _pointer_to(Space, real), *more]
     with event.install_listener("numba:compile", _notice):
         try:
-            return numba.cfunc(numba.void(*arguments), cache=True, **OPTIONS)(function)
-        except (RuntimeError, OSError):  # No folder can be written to.
+            return numba.cfunc(numba.void(*arguments), cache=bool(sources), **OPTIONS)(function)
+        # No folder can be written to, or a file in it was cut short.
+        except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
             return numba.cfunc(numba.void(*arguments), **OPTIONS)(function)

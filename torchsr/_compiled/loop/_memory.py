@@ -34,8 +34,8 @@ KERNEL_AT, CONSTANTS_AT, CLOCK_AT, CLOCK_BYTES, PROGRAM_SIZE = range(5)
 # Those of `Adjoint.programs`: an address, and which of a series' sums are the program's.
 BACKWARD_KERNEL_AT, FIRST_SUM, NUM_SUMS, BACKWARD_PROGRAM_SIZE = range(4)
 # The slots of `Job.signals`, a cache line apart.
-STOP, NEXT_SERIES, STEPS_DONE, UNSOUND, FAULT, ARRIVALS = range(0, 48, 8)
-Signals = ctypes.c_int64 * 48
+STOP, NEXT_SERIES, STEPS_DONE, UNSOUND, FAULT, ARRIVALS, TURN, PACE = range(0, 64, 8)
+Signals = ctypes.c_int64 * 64
 # The slots of `Space.outcome`. The first MANNER are for the backward pass: whether the parents were
 # resampled; 0 unless survivors were selected; and the power of their supports' totals that they
 # got as weights. DISTINCT is one thread's part of it.
@@ -99,6 +99,7 @@ class Job(NamedTuple):
     pause: int  # a function that lets another thread run
     threads: int = 1
     lengths: Longs = 0  # [B]: where each series ends, or null
+    clock: int = 0  # C's `timespec_get`, for a team
 
     kept_particles: Reals = 0  # [B, last - first, R, N], or null
     kept_log_weights: Reals = 0  # [B, last - first, N]
@@ -242,7 +243,9 @@ def spaces(job: Job, itemsize: int, threads: int, team: bool) -> tuple[list[byte
         places = [base + thread * own + offset for offset in offsets]
         if team:
             places[:shared] = [base + offset for offset in offsets[:shared]]
-        result.append(_pack_space(thread * team, threads if team else 1, *places))
+        alone = _pack_space(0, 1, *places)
+        # A team's leader goes on with the second while the others are held up.
+        result.append(_pack_space(thread, threads, *places) + alone if team else alone)
     return result, memory
 
 

@@ -118,6 +118,12 @@ def address(context: Any, builder: Any, pointer: Any) -> Any:
     return builder.ptrtoint(pointer, ir.IntType(64))
 
 
+@_primitive(lambda pointer: pointer)
+def null(context: Any, builder: Any, pointer: Any) -> Any:
+    """The null pointer of the same type."""
+    return pointer.type(None)
+
+
 def _arithmetic(operation: Any, instruction: str) -> None:
     """Between two vectors, or a vector and then a number."""
 
@@ -271,6 +277,24 @@ def atomic_add(context: Any, builder: Any, pointer: Any, value: Any) -> Any:
 @_primitive(lambda pointer: types.int64)
 def atomic_load(context: Any, builder: Any, pointer: Any) -> Any:
     return builder.load_atomic(pointer, "acquire", 8)
+
+
+@_primitive(lambda pointer, value: types.none)
+def atomic_store(context: Any, builder: Any, pointer: Any, value: Any) -> Any:
+    builder.store_atomic(value, pointer, "release", 8)
+    return context.get_dummy_value()
+
+
+@_primitive(lambda clock: types.int64)
+def nanoseconds(context: Any, builder: Any, clock: Any) -> Any:
+    """The time of day, from C's `timespec_get` at that address."""
+    long, short = ir.IntType(64), ir.IntType(32)
+    # The nanoseconds have 32 bits on Windows, and elsewhere fit in the first 32 of their 64.
+    time = cgutils.alloca_once(builder, ir.LiteralStructType([long, short, short]))
+    signature = ir.FunctionType(short, [time.type, short])
+    builder.call(builder.inttoptr(clock, signature.as_pointer()), [time, short(1)])
+    seconds, rest = (builder.load(cgutils.gep_inbounds(builder, time, 0, i)) for i in range(2))
+    return builder.add(builder.mul(seconds, long(10**9)), builder.zext(rest, long))
 
 
 @_primitive(lambda *arguments: types.none)

@@ -41,7 +41,7 @@ from torchsr._compiled.loop._primitives import (
     jit,
     shifted,
 )
-from torchsr._compiled.loop._team import KERNEL, next_series, own_particles, stopped, wait
+from torchsr._compiled.loop._team import KERNEL, muster, next_series, own_particles, stopped, wait
 from torchsr._compiled.loop._weights import adopt, summarise, survey
 
 _CONSTANTS, _CLOCK, _Y, _INPUTS, _PREVIOUS_Y, _PARTICLES = map(int, list(Frame)[:6])
@@ -182,11 +182,16 @@ def run(job_at: Any, space_at: Any) -> None:
         for index in range(job.first, last):
             if stopped(job):
                 return
+            seat = muster(job, space_at, series, index)
+            if not address(seat):
+                particles, children = children, particles
+                continue
+            space = seat[0]
             observed = describe(job, space, series, index, particles) != EMPTY
             resamples = observed and job.threshold > 0
             step = job.selecting_step if resamples and job.selecting_step else job.classical_step
             # Before the first step the parents are placeholders, so there is nothing to choose.
-            call(step, job_at, space_at, children, int64(resamples and job.start + index > 0))
+            call(step, job_at, seat, children, int64(resamples and job.start + index > 0))
             particles, children = children, particles
             if address(job.kept_particles):
                 _keep(job, space, series, index, particles)
@@ -198,6 +203,7 @@ def run(job_at: Any, space_at: Any) -> None:
             atomic_add(shifted(job.distinct, place), int64(space.outcome[DISTINCT]))
             if space.rank == 0:
                 total = _book(job, space, series, index, total)
+        space = muster(job, space_at, series, job.last)[0]
         # `expect` is applied to all that is kept, so that must be a state even after the end.
         for index in range(max(job.first, last), job.last if address(job.kept_particles) else 0):
             _keep(job, space, series, index, particles)

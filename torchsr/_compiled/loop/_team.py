@@ -1,4 +1,12 @@
-"""How the threads that work on one series share it, and what each knows of the step."""
+"""How the threads that work on one series share it, and what each knows of the step.
+
+A team meets several times in a step, so one member that has lost its core holds up all. Its leader,
+of rank 0, therefore keeps an account of the time that the team saves and wastes. While that is
+overdrawn the leader takes the steps alone, and the others sleep. No result depends on it.
+"""
+
+import sys
+from typing import Any
 
 from torchsr._compiled.code._kernel import Frame
 from torchsr._compiled.loop._memory import (
@@ -10,9 +18,11 @@ from torchsr._compiled.loop._memory import (
     ESS,
     INCREMENT,
     NEXT_SERIES,
+    PACE,
     POWER,
     RESAMPLED,
     STOP,
+    TURN,
     Job,
     Longs,
     Space,
@@ -21,11 +31,14 @@ from torchsr._compiled.loop._memory import (
 from torchsr._compiled.loop._primitives import (
     atomic_add,
     atomic_load,
+    atomic_store,
     call,
     draw_words,
     inline,
     int64,
     jit,
+    nanoseconds,
+    null,
     shifted,
 )
 
@@ -34,7 +47,19 @@ KERNEL = len(Frame)
 _KEY, _T, _SERIES = map(int, (Frame.KEY, Frame.T, Frame.SERIES))
 # The resamplers' streams of random numbers. The kernels' all lie below these.
 FOR_PARENTS, FOR_SLOTS, FOR_SURVIVORS = range(2**31, 2**31 + 3)
-_SPINS = 2000
+
+# The leader's account, in nanoseconds; when it last mustered; and whether the team then came along.
+_CREDIT, _SINCE, _TOGETHER = range(PACE, PACE + 3)
+# What a team may waste at first, as its threads start.
+_ADVANCE = 1_000_000
+# So that neither a good hour nor a suspended process counts for long.
+_MOST_CREDIT = 50_000_000
+# The leader makes up for wasted time by working alone for this many times as long.
+_PENANCE = 10
+# A thread looks at the clock after every so many spins, and sleeps after so many nanoseconds.
+_SPINS, _PATIENCE = 1024, 200_000
+# For `Job.pause`, in microseconds. Windows sleeps for 15 ms or not at all, so there it only yields.
+_NAP = 0 if sys.platform == "win32" else 50
 
 
 @inline
@@ -42,17 +67,69 @@ def stopped(job: Job) -> bool:
     return atomic_load(shifted(job.signals, STOP)) != 0
 
 
+@jit
+def _until(signals: Longs, slot: int, target: int, clock: int, pause: int) -> int:
+    """Wait for a signal to reach `target`. Returns about how many nanoseconds that took."""
+    spins = began = waited = 0
+    while atomic_load(shifted(signals, slot)) < target and not atomic_load(shifted(signals, STOP)):
+        spins += 1
+        if waited > _PATIENCE:
+            call(pause, _NAP)
+        elif spins % _SPINS:
+            continue
+        now = nanoseconds(clock)
+        began = began or now
+        waited = abs(now - began)  # The clock may be set back.
+    return waited
+
+
 @inline
 def wait(job: Job, space: Space) -> None:
     """Return once the whole team has got here."""
     if space.team == 1:
         return
-    arrivals = shifted(job.signals, ARRIVALS)
-    target, spins = (atomic_add(arrivals, 1) // space.team + 1) * space.team, 0
-    while atomic_load(arrivals) < target and not stopped(job):
-        spins += 1
-        if spins > _SPINS:
-            call(job.pause)
+    target = (atomic_add(shifted(job.signals, ARRIVALS), 1) // space.team + 1) * space.team
+    waited = _until(job.signals, int64(ARRIVALS), target, job.clock, job.pause)
+    if space.rank == 0:
+        job.signals[_CREDIT] -= space.team * waited
+
+
+def open_account(signals: Any) -> None:
+    """Before a team starts."""
+    signals[_CREDIT], signals[_SINCE], signals[TURN] = _ADVANCE, 0, 0
+
+
+@jit
+def _team_pays(signals: Longs, team: int, clock: int) -> bool:
+    """Update the account. Alone, all but the waits would have taken `team` times as long."""
+    now = nanoseconds(clock)
+    elapsed = max(now - signals[_SINCE], 0) if signals[_SINCE] else 0
+    credit = signals[_CREDIT] + (
+        (team - 1) * elapsed if signals[_TOGETHER] else elapsed // _PENANCE
+    )
+    signals[_CREDIT], signals[_SINCE] = max(min(credit, _MOST_CREDIT), -_MOST_CREDIT), now
+    return credit >= 0
+
+
+@inline
+def muster(job: Job, space_at: Any, series: int, index: int) -> Any:
+    """The address of the `Space` with which this thread takes a step; null if it sits that out.
+
+    All come along at `job.last`, where the series ends.
+    """
+    space, signals, is_end = space_at[0], job.signals, index == job.last
+    if space.team == 1:
+        return space_at
+    turn = series * (job.last + 1) + index + 1
+    if space.rank == 0:
+        signals[_TOGETHER] = _team_pays(signals, space.team, job.clock) or is_end
+        if not signals[_TOGETHER]:
+            return shifted(space_at, 1)
+        atomic_store(shifted(signals, TURN), turn)
+        return space_at
+    # The leader cannot get past a turn that it has called, so a later one means that it was alone.
+    _until(signals, int64(TURN), turn, job.clock, job.pause)
+    return space_at if is_end or atomic_load(shifted(signals, TURN)) == turn else null(space_at)
 
 
 @inline
@@ -63,7 +140,8 @@ def share(job: Job, space: Space, count: int, unit: int) -> tuple[int, int]:
     if space.team == 1:
         return 0, count
     units = (count + unit - 1) // unit
-    low, high = units * space.rank // space.team, units * (space.rank + 1) // space.team
+    # Rounded up, so that the leader never waits for want of work.
+    low, high = -(-units * space.rank // space.team), -(-units * (space.rank + 1) // space.team)
     return min(low * unit, count), min(high * unit, count)
 
 

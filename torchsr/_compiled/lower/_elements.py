@@ -106,14 +106,18 @@ class Elements:
     def codes(self, ref: Ref) -> np.ndarray:
         if ref.storage < 0:
             self._dtypes[~ref.storage] = ref.dtype
-            storage = ~((~ref.storage << _OFFSET_BITS) + np.arange(ref.extent))
-        else:
-            storage, dtype = self._storages.setdefault(
-                ref.storage, (np.zeros(ref.extent, np.int64), ref.dtype)
-            )
-            if dtype != ref.dtype:
-                raise Unsupported("it views a tensor as another dtype")
-        strides = [8 * stride for stride in ref.strides]
+            # Axis by axis, since a few elements of a large constant may lie far apart.
+            codes = np.array(~((~ref.storage << _OFFSET_BITS) + ref.offset), np.int64)
+            for size, stride in zip(ref.shape, ref.strides, strict=True):
+                steps = np.arange(size if stride else 1, dtype=np.int64) * stride
+                codes = codes[..., None] - steps
+            return np.broadcast_to(codes, ref.shape)
+        storage, dtype = self._storages.setdefault(
+            ref.storage, (np.zeros(ref.extent, np.int64), ref.dtype)
+        )
+        if dtype != ref.dtype:
+            raise Unsupported("it views a tensor as another dtype")
+        strides = [storage.itemsize * stride for stride in ref.strides]
         return np.lib.stride_tricks.as_strided(storage[ref.offset :], ref.shape, strides)
 
     def write(self, ref: Ref, codes: np.ndarray) -> None:
@@ -231,7 +235,7 @@ class Elements:
         self, tables: list[np.ndarray], rows: list[np.ndarray], lane: np.ndarray
     ) -> np.ndarray | None:
         """The elements that read a cotangent, if any do. By linearity, the others are then zero."""
-        least = np.full(len(lane), nobody := 1 << LANE_BITS)
+        least = np.full(len(lane), nobody := 1 << LANE_BITS, np.int64)
         for table, row in zip(map(self.only_cotangents, tables), rows, strict=True):
             lanes = np.where(table > 0, self.decode(table)[1], nobody)
             least = np.minimum(least, lanes.min(1, initial=nobody)[row])

@@ -54,7 +54,7 @@ class Lanes:
     def along(self, shape: Sequence[int]) -> np.ndarray:
         """The lanes of a value of `shape`, which is `axes` with 1 where the value is shared."""
         lanes = np.zeros(shape, np.int64)
-        for places, shift in zip(np.indices(shape, sparse=True), self._shifts, strict=True):
+        for places, shift in zip(np.indices(shape, np.int64, True), self._shifts, strict=True):
             lanes |= (places + 1) << shift if places.size > 1 else 0
         return lanes
 

@@ -5,6 +5,11 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+# `ctypes.string_at` takes the size as a C int, which ends at 2 GiB.
+_copy = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_ssize_t)(
+    ("PyBytes_FromStringAndSize", ctypes.pythonapi)
+)
+
 
 def extent(shape: Sequence[int], strides: Sequence[int]) -> int:
     """How many elements there are from the first to the last, with any gaps between."""
@@ -20,4 +25,4 @@ def bytes_of(tensor: Tensor) -> bytes:
         size = tensor.nbytes
     else:
         size = extent(tensor.shape, tensor.stride()) * tensor.itemsize
-    return ctypes.string_at(Tensor.data_ptr(tensor), size)
+    return _copy(Tensor.data_ptr(tensor), size)

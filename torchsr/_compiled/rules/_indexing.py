@@ -55,12 +55,9 @@ class _LookUp:
         self._chosen = [self._spread(axis, indices[axis]) for axis in self._axes]
 
     def read(self, table: Ref) -> np.ndarray:
-        elements, codes = (
-            self._call.elements,
-            torch.from_numpy(self._call.elements.codes(table).copy()),
-        )
+        elements, first = self._call.elements, self._first(table)
         if not self._axes:
-            return self._picked(codes, ())
+            return first
 
         def shifted(place: Node, found: Sequence[Node]) -> Node:
             for axis, index in zip(self._axes, found, strict=True):
@@ -83,10 +80,10 @@ class _LookUp:
 
         if table.storage < 0:
             with contextlib.suppress(Mixed):  # The table has a row for each particle.
-                return elements.map(read, Operand(self._first(codes), None), *self._chosen)
-        elif self._stays_in_a_row_of_data(table, first := self._first(codes)):
+                return elements.map(read, Operand(first, None), *self._chosen)
+        elif self._stays_in_a_row_of_data(table, first):
             return elements.map(load, Operand(first, table.dtype), *self._chosen)
-        places = self._places(_VARYING)
+        places, codes = self._places(_VARYING), torch.from_numpy(elements.codes(table).copy())
         options = (Operand(self._picked(codes, place), table.dtype) for place in places)
         return elements.map(search, *self._chosen, *options)
 
@@ -109,8 +106,11 @@ class _LookUp:
         sums = summed(elements, table, target.dtype).reshape(self._shape)
         return elements.map(Node.__add__, self._call.operand(target), Operand(sums, target.dtype))
 
-    def _first(self, codes: Tensor) -> np.ndarray:
-        """What is picked if all traced indices are 0."""
+    def _first(self, table: Ref) -> np.ndarray:
+        """What is picked if all traced indices are 0. The rest of a large table gets no codes."""
+        shape = [min(size, 1) if i in self._axes else size for i, size in enumerate(table.shape)]
+        corner = table._replace(shape=tuple(shape))
+        codes = torch.from_numpy(self._call.elements.codes(corner).copy())
         return self._picked(codes, [0] * len(self._axes))
 
     def _stays_in_a_row_of_data(self, table: Ref, first: np.ndarray) -> bool:

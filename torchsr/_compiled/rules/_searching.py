@@ -62,8 +62,11 @@ def _search(call: Call) -> np.ndarray:
     if not size:
         return np.zeros(call.results[0].shape, np.int64)
     is_right = call.get("right") or call.get("side") == "right"
-    rows, sought = elements.codes(table), call.operand(values, dtype)
-    rows = rows[..., None, :] if rows.ndim > 1 else rows
+    sought = call.operand(values, dtype)
+
+    def rows(length: int) -> np.ndarray:
+        codes = elements.codes(table._replace(shape=(*table.shape[:-1], length)))
+        return codes[..., None, :] if codes.ndim > 1 else codes
 
     def stops(entry: Node, value: Node) -> Node:
         return entry > value if is_right else entry >= value
@@ -80,13 +83,13 @@ def _search(call: Call) -> np.ndarray:
 
     if table.storage < 0 and size > _MOST_COMPARED_BY_CHOICE:
         with contextlib.suppress(Mixed):  # The table has a row for each particle.
-            return elements.map(bisect, Operand(rows[..., 0], None), sought)
+            return elements.map(bisect, Operand(rows(1)[..., 0], None), sought)
     if size > _MOST_COMPARED:
         raise Unsupported(
             f"it searches over {_MOST_COMPARED:,} entries that are computed, or repeated for each "
             "particle, where one constant table may have any size"
         )
-    return elements.map(compare, Operand(rows, dtype, 1), sought)
+    return elements.map(compare, Operand(rows(size), dtype, 1), sought)
 
 
 RULES: dict[str, Rule] = dict.fromkeys(["searchsorted", "bucketize"], _search)

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchsr._core import _checks, _data, _lengths, _runtime
 from torchsr._core._records import Record, registered
+from torchsr._gradient_checks import _backward
 from torchsr._kalman import _passes, _resuming
 from torchsr._step._laws import Laws
 from torchsr.model import StateSpaceModel
@@ -91,6 +92,7 @@ class KalmanFilter(nn.Module):
             run = _passes.run(laws, y, inputs, lengths, origin, smoothing)
         else:
             run = _passes.from_own_times(laws, y, inputs, lengths, origin, behind, smoothing)
+        _backward.watch_exact(self.model, y, inputs, run.increments, run.mean, run.covariance)
 
         total = run.increments.sum(-1) + (0 if origin is None else origin.log_likelihood)
         mean, cov, split = run.mean.to(dtype), run.covariance.to(dtype), run.layout.split

@@ -144,7 +144,7 @@ class _BackwardKernel:
 
     def __init__(self, laws: Laws, step: Step, parents: State, log_weights: Tensor) -> None:
         self.laws, self.step, self.parents, self.log_weights = laws, step, parents, log_weights
-        self.parts = self._transition(parents)
+        self.parts, self.factors = self._transition(parents)
         # By entry, `[N, *batch, D]`: where each parent puts its point masses, and ∞ for none.
         self.masses = {
             name: mass.expand(*log_weights.shape, -1)
@@ -159,7 +159,7 @@ class _BackwardKernel:
         for start in range(0, len(ancestor), rows):
             piece = slice(start, start + rows)
             ends = {name: x[piece].unsqueeze(1) for name, x in _states.entries(later).items()}
-            table = self.log_weights + self._score(self.parts, ends)
+            table = self.log_weights + self.factors + self._score(self.parts, ends)
             for mass in self.masses.values():
                 differs = (mass != take(mass, ancestor[piece]).unsqueeze(1)).any(-1)
                 table = torch.where(differs, -math.inf, table)
@@ -171,8 +171,8 @@ class _BackwardKernel:
         """As `exact`."""
 
         def fit_of(index: Tensor) -> Tensor:
-            parts = self._transition(_take(self.parents, index))
-            fit = self._score(parts, _states.entries(later)).expand(index.shape)
+            parts, factors = self._transition(_take(self.parents, index))
+            fit = (factors + self._score(parts, _states.entries(later))).expand(index.shape)
             for mass in self.masses.values():
                 fit = fit.masked_fill(
                     (take(mass, index) != take(mass, ancestor)).any(-1), -math.inf
@@ -197,11 +197,12 @@ class _BackwardKernel:
             close &= (mass.isinf() | (gap.abs() <= 1e-4 * (1 + found.abs().amax(0)))).all(-1)
         return close
 
-    def _transition(self, parents: State) -> dict[str, Any]:
+    def _transition(self, parents: State) -> tuple[dict[str, Any], Tensor]:
+        """Its laws by entry, and what `step.factor` gave each parent."""
         prior = self.laws.prior(parents, self.step)
         if prior.simulated:
             raise _no_density("makes random draws of its own, and so gives none")
-        return prior.parts
+        return prior.parts, sum(prior.terms, self.log_weights.new_zeros(()))
 
     def _score(self, parts: dict[str, Any], later: dict[str, Tensor]) -> Tensor:
         total = self.log_weights.new_zeros(())

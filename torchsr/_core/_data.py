@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsr._core import _caller, _checks, _dates, _lengths, _torch_internals, _values
+from torchsr._core import _checks, _dates, _frames, _lengths, _torch_internals, _values
 
 # Python adds up this many numbers in less time than torch takes to begin.
 _FEW = 32
@@ -97,7 +97,7 @@ def narrowed(
         # One step, or a constant series, shows no change to compare with.
         lost = error > (1e-3 * typical).nan_to_num(0.01)
         if lost.any():
-            _caller.warn(
+            _frames.warn(
                 f"Converting {name} to float32 rounds it by up to {error[lost].max():.2g}, which "
                 f"may lose the signal. {advice}, or subtract an offset."
             )

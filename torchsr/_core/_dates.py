@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchsr._core import _calendars, _caller, _values
+from torchsr._core import _calendars, _frames, _values
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d|$)")
 _SECOND = np.timedelta64(1, "s")
@@ -28,7 +28,7 @@ def check(
         lengths: `[*batch]`, how many rows of each series count.
     """
     if "pandas" in sys.modules and (fault := next(_faults(y, inputs, values, lengths, first), "")):
-        _caller.warn(f"{fault} To take the rows as they are, pass .to_numpy().")
+        _frames.warn(f"{fault} To take the rows as they are, pass .to_numpy().")
 
 
 def _faults(
@@ -62,7 +62,7 @@ def _faults(
             yield from _disagreement(*own, *given)
         if dated := own or given:
             rows = None if table is None else np.broadcast_to(table, batch + table.shape[-2:])
-            yield from _skips(*dated, None if rows is None else rows[series][first:])
+            yield from _skips(dated[0], dated[1], None if rows is None else rows[series][first:])
 
 
 def _dated(data: Any, place: tuple[int, ...] = ()) -> Iterator[tuple[tuple[int, ...], Any]]:

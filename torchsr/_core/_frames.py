@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from collections.abc import Iterator
 from types import FrameType
 
@@ -66,3 +67,11 @@ def users_call() -> str | None:
     ):
         frame = frame.f_back
     return None if frame is None or _is_a_library(frame) else _line(frame)
+
+
+def warn(message: str) -> None:
+    """Warn at the nearest caller outside torchsr and torch, however deep this call is."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith((_HERE, _TORCH)):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

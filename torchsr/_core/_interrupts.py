@@ -15,7 +15,8 @@ import torch
 
 from torchsr._core import _runtime, _seeds, _torch_internals
 
-_P, _R = ParamSpec("_P"), TypeVar("_R")
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 _FROM_A_GENERATOR = type(contextlib.contextmanager(iter)(()))
 
 

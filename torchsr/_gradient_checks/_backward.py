@@ -3,15 +3,13 @@
 import contextlib
 import dataclasses
 import functools
-import warnings
 import weakref
-from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchsr._core import _torch_internals
+from torchsr._core import _frames, _torch_internals
 from torchsr._gradient_checks import _jumps, _nans
 from torchsr._step._oversight import suspects
 from torchsr._step._task import Outcome, Task
@@ -39,65 +37,78 @@ _notes: "weakref.WeakKeyDictionary[nn.Module, _Notes]" = weakref.WeakKeyDictiona
 
 
 def watch(task: Task, run: Outcome) -> None:
-    if torch.compiler.is_compiling() or _torch_internals.transformed():
-        return
+    """For a particle filter's run."""
     results = run.increments, run.running, run.mean, run.variance, run.particles, run.log_weights
-    others = run.expectation, *(run.history or ())[:2]
-    nodes = {each.grad_fn for each in (*results, *others) if each is not None}
-    if nodes == {None}:
-        return
-    notes = _notes.setdefault(task.laws.model, _Notes())
-    alarm = _Alarm(task, notes, None if notes.has_told_of_jump else _jump(task, notes))
-    for node in nodes:
-        if node is not None:
-            node.register_prehook(alarm.begin)
+    if nodes := _nodes_of(*results, run.expectation, *(run.history or ())[:2]):
+        notes = _notes.setdefault(task.laws.model, _Notes())
+        learned = _learned(task.laws.model, task.proposal, task.y, task.inputs)
+        jump = None if notes.has_told_of_jump else _jump(task, notes, learned)
+        _Alarm(notes, learned, jump, task).set_on(nodes)
 
 
-def _jump(task: Task, notes: _Notes) -> str | None:
+def watch_exact(model: nn.Module, y: Tensor, inputs: Tensor | None, *results: Tensor) -> None:
+    """For the Kalman filter's, in which nothing jumps."""
+    if nodes := _nodes_of(*results):
+        notes = _notes.setdefault(model, _Notes())
+        _Alarm(notes, _learned(model, None, y, inputs), None, None).set_on(nodes)
+
+
+def _nodes_of(*results: Tensor | None) -> set[Any]:
+    if torch.compiler.is_compiling() or _torch_internals.transformed():
+        return set()
+    return {each.grad_fn for each in results if each is not None} - {None}
+
+
+def _jump(task: Task, notes: _Notes, learned: dict[str, Tensor]) -> str | None:
     if not (lines := suspects.get(type(task.laws.model))):
         return None
-    learned = frozenset(name for name, _ in _learned(task))
-    if (len(lines), learned) in notes.jumps:
-        return notes.jumps[len(lines), learned]
-    complaint, num_steps = None, max(max(lines.values()) - task.start, 0) + _STEPS_AHEAD
-    # The real run has succeeded, and the model owes nothing to one that was not asked for.
-    with contextlib.suppress(Exception):
-        complaint = _jumps.complaint(task, num_steps)
-    notes.jumps[len(lines), learned] = complaint
-    return complaint
+    if (key := (len(lines), frozenset(learned))) not in notes.jumps:
+        num_steps, notes.jumps[key] = max(max(lines.values()) - task.start, 0) + _STEPS_AHEAD, None
+        # The real run has succeeded, and the model owes nothing to one that was not asked for.
+        with contextlib.suppress(Exception):
+            notes.jumps[key] = _jumps.complaint(task, num_steps)
+    return notes.jumps[key]
 
 
-def _learned(task: Task) -> Iterator[tuple[str, Tensor]]:
+def _learned(
+    model: nn.Module, proposal: Any, y: Tensor, inputs: Tensor | None
+) -> dict[str, Tensor]:
     """What needs a gradient among the data, and the attributes of the model and the proposal."""
-    named: list[tuple[str, Any]] = [("y", task.y), ("inputs", task.inputs)]
-    for role, owner in (("model", task.laws.model), ("proposal", task.proposal)):
-        for prefix, module in (
-            owner.named_modules(prefix=role) if isinstance(owner, nn.Module) else ()
-        ):
+    named: dict[str, Any] = {"y": y, "inputs": inputs}
+    for role, owner in (("model", model), ("proposal", proposal)):
+        modules = owner.named_modules(prefix=role) if isinstance(owner, nn.Module) else ()
+        for prefix, module in modules:
             for table in (module._parameters, module._buffers, vars(module)):
-                named += [(f"{prefix}.{k}", v) for k, v in table.items() if isinstance(v, Tensor)]
-    return ((name, each) for name, each in named if each is not None and each.requires_grad)
+                named |= {f"{prefix}.{k}": v for k, v in table.items() if isinstance(v, Tensor)}
+    return {name: each for name, each in named.items() if each is not None and each.requires_grad}
 
 
 class _Alarm:
-    """Sits on a run's results, which a backward pass reaches before anything else of the run."""
+    """Sits on a run's results, which a backward pass reaches before anything else of the run.
 
-    def __init__(self, task: Task, notes: _Notes, jump: str | None) -> None:
-        self._task: Task | None = task
-        self._notes, self._jump = notes, jump
-        self._learned = [] if notes.has_told_of_nan else list(_learned(task))
+    With a `task`, it can look for the line at which a NaN arose.
+    """
 
-    def begin(self, cotangents: Any) -> None:
+    def __init__(
+        self, notes: _Notes, learned: dict[str, Tensor], jump: str | None, task: Task | None
+    ) -> None:
+        self._notes, self._learned, self._jump, self._task = notes, learned, jump, task
+
+    def set_on(self, nodes: set[Any]) -> None:
+        for node in nodes:
+            node.register_prehook(self._begin)
+
+    def _begin(self, cotangents: Any) -> None:
         task, learned, notes = self._task, self._learned, self._notes
         if not _torch_internals.backward_keeps_graph():
-            self._task, self._learned = None, []  # Or a loss that is kept would keep the data.
+            self._task, self._learned = None, {}  # Or a loss that is kept would keep the data.
         if self._jump and not notes.has_told_of_jump:
             notes.has_told_of_jump = True
-            warnings.warn(self._jump, stacklevel=2)
+            _frames.warn(self._jump)
         number = _torch_internals.backward_number()
-        if task is None or notes.has_told_of_nan or notes.backward == number:
+        if not learned or notes.has_told_of_nan or notes.backward == number:
             return
-        notes.backward, sums, hooks = number, {}, []
+        notes.backward, sums = number, {}
 
         def note(name: str, gradient: Tensor | None) -> None:
             if gradient is not None and _torch_internals.vmap_level([gradient]) is None:
@@ -109,8 +120,7 @@ class _Alarm:
             # Only now, so that an accelerator is not waited for in the middle of the pass.
             if name := next((name for name, total in sums.items() if total.isnan()), None):
                 notes.has_told_of_nan = True
-                warnings.warn(_nans.complaint(task, f"`{name}`"), stacklevel=2)
+                _frames.warn(_nans.complaint(name, task))
 
-        for name, tensor in learned:
-            hooks.append(tensor.register_hook(functools.partial(note, name)))
+        hooks = [each.register_hook(functools.partial(note, n)) for n, each in learned.items()]
         _torch_internals.after_backward(finish)

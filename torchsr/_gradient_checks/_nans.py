@@ -15,8 +15,19 @@ from torchsr._step._task import Task
 _MOST_STEPS, _MOST_PARTICLES, _MOST_IN_ALL = 100, 1000, 50_000
 
 
-def complaint(task: Task, name: str) -> str:
+def complaint(name: str, task: Task | None) -> str:
     """What to say when the gradient of `name` has come out as NaN."""
+    origin = None if task is None else _origin(task)
+    return (
+        f"The gradient of `{name}` is NaN. {origin or 'If it arises in the model'}, a derivative "
+        "is infinite or undefined, as that of a log or a square root is at 0. That counts even "
+        "for a candidate of no weight, in padding, and in the branch that torch.where discards. "
+        "Clamp the argument, or use a form in logs such as torch.special.log_ndtr. For padding, "
+        "pass lengths=."
+    )
+
+
+def _origin(task: Task) -> str | None:
     room = max(_MOST_IN_ALL // math.prod(task.y.shape[:-2]), 2)
     first_node, tracker = _torch_internals.next_node_number(), _Tracker()
     # The model may not be as it was in the forward pass. The warning is due all the same.
@@ -25,13 +36,7 @@ def complaint(task: Task, name: str) -> str:
             run = _trial.run(task, min(task.num_particles, _MOST_PARTICLES, room), _MOST_STEPS)
         loss = run.increments.nan_to_num(neginf=0.0).sum()
         torch.autograd.grad(loss, _graphs.since(first_node, [loss])[1], allow_unused=True)
-    return (
-        f"The gradient of {name} is NaN. {tracker.origin or 'If it arises in the model'}, a "
-        "derivative is infinite or undefined, as that of a log or a square root is at 0. That "
-        "counts even for a candidate of no weight, in padding, and in the branch that "
-        "torch.where discards. Clamp the argument, or use a form in logs such as "
-        "torch.special.log_ndtr. For padding, pass lengths=."
-    )
+    return tracker.origin
 
 
 class _Tracker(TorchFunctionMode):

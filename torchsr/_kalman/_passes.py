@@ -91,7 +91,7 @@ def from_own_times(
         own = run(laws, own_y, inputs, own_lengths, start, smoothing)
         if whole is not None:
             pairs = zip(Run._fields[:5], own, whole, strict=False)
-            own = own._replace(**{name: _lengths.merged(group, *pair) for name, *pair in pairs})
+            own = own._replace(**{name: _lengths.merged(group, a, b) for name, a, b in pairs})
         whole = own
     assert whole is not None
     return whole

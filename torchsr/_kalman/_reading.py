@@ -88,6 +88,8 @@ class Reader:
             prior = self._laws.prior(x, step)
             if prior.simulated:
                 raise _refusal(prior.method, step.t, _DRAWS)
+            if prior.has_factor:
+                raise _refusal(prior.method, step.t, "calls step.factor")
             parts.update(prior.parts)
             return prior.parts
 
@@ -103,7 +105,10 @@ class Reader:
         """The observation given the state. Its `missing` coordinates need no valid law."""
 
         def ask(x: Any) -> dict[str, Any]:
-            return {UNNAMED: self._laws.observation(x, step, missing.shape[-1])[0]}
+            law = self._laws.observation(x, step, missing.shape[-1])[0]
+            if isinstance(law, list):
+                return {str(place): stream.law for place, stream in enumerate(law)}
+            return {UNNAMED: law}
 
         return self._read("observation", step, ask, missing)
 
@@ -182,15 +187,19 @@ def _proven(method: str, t: int, ask: _Ask, x: State, hidden: Tensor | None) -> 
         raise _refusal(method, t, _DRAWS)
     if affinity.read:
         raise _refusal(method, t, "reads the state's values, as `if`, `.item()` and NumPy do")
+    start = 0
     for name, (mean, factor) in gaussians.items():
         source = _shapes.source(method, name)
+        columns = slice(start, start + mean.shape[-1])
+        start = columns.stop
         if (operation := affinity.verdict(mean)) not in (None, AFFINE):
             problem = f"is not affine in the state, which passes through `{operation}`"
             raise _refusal(source, t, problem)
         if affinity.verdict(factor):
             raise _refusal(source, t, "has noise that depends on the state")
         if isinstance(law := parts[name], Distribution):
-            for parameter, rule, valid in _validity.checks(law, hidden, noiseless=True):
+            own = hidden if hidden is None or len(parts) == 1 else hidden[..., columns]
+            for parameter, rule, valid in _validity.checks(law, own, noiseless=True):
                 if not _values.read(valid).all():
                     problem, advice = parameter_complaint(f"`{source}`", law, parameter, rule)
                     raise fault(problem, t, advice)

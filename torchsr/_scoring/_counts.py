@@ -5,6 +5,7 @@ added in float64. Torch clamps a probability away from 0 and 1, and makes 0 × �
 Here each logarithm of zero is replaced before it is taken, which also keeps all derivatives finite.
 """
 
+import copy
 import itertools
 import math
 from collections.abc import Callable
@@ -17,6 +18,13 @@ from torch.nn.functional import softplus
 from torchsr._core._weights import with_axes
 from torchsr._scoring import _kinds, _supports
 from torchsr._scoring._gaussian import unbroadcast
+
+ROUNDED_BELOW = 10
+"""`torch.binomial` rounds a fractional count down if the rarer outcome's mean is below this.
+
+Otherwise it puts the count into the law's formula as it is. In both cases it draws the rarer
+outcome, and at a probability above ½ returns what is left of the count, fraction included.
+"""
 
 _Read = Callable[[Tensor], Tensor]
 """Prepares a parameter for the formulas."""
@@ -224,3 +232,14 @@ def exactly_drawn(law: Any) -> Any:
         return law
     logits = law.probs.log() - (-law.probs).log1p()
     return torch.distributions.NegativeBinomial(law.total_count, None, logits, False)
+
+
+def as_drawn(law: Any, draws: Tensor) -> tuple[Any, Tensor]:
+    """A law and its own `draws`, both rounded down wherever torch's sampler rounded the count."""
+    if _kinds.inherited(law) != "Binomial" or not _supports.switched_off(law):
+        return law, draws
+    law = copy.copy(law)
+    count, probs = law.total_count.detach(), law.probs.detach()
+    is_rounded = count * torch.minimum(probs, 1 - probs) < ROUNDED_BELOW
+    law.total_count = torch.where(is_rounded, count.floor(), law.total_count)
+    return law, torch.where(is_rounded, draws.floor(), draws)

@@ -81,7 +81,7 @@ def log_density_for_score(law: Distribution, draws: Tensor) -> Tensor:
     """As `log_density` of the law's own `draws`, but terms with no derivative may be left out."""
     if isinstance(law, EulerMultinomial) and _kinds.inherited(law):
         return law._log_prob_up_to_constant(draws)
-    return log_density(law, draws)
+    return log_density(*_counts.as_drawn(_gaussian.unwrap(law), draws))
 
 
 def has_marginals(law: Any) -> bool:

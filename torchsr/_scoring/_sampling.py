@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.distributions import Distribution, MixtureSameFamily
 
 from torchsr._core import _checks, _derivatives, _seeds, _torch_internals
-from torchsr._scoring import _counts, _kinds, _von_mises
+from torchsr._scoring import _counts, _edges, _kinds, _von_mises
 from torchsr._survivors import _noise_log
 
 # Their `rsample` has a hand-written gradient, which a second derivative would take for a constant.
@@ -65,7 +65,10 @@ def draw(law: Distribution, shape: tuple[int, ...]) -> tuple[Tensor, Callable[[T
         def back(tensor: Tensor) -> Tensor:
             return swapped(tensor[(slice(None),) * split + (None,) * len(inner)])
 
-        with _noted(log, (*extra, *own), forth, back) if log else contextlib.nullcontext():
+        with (
+            _noted(log, (*extra, *own), forth, back) if log else contextlib.nullcontext(),
+            contextlib.nullcontext() if torch.compiler.is_compiling() else _edges.Mending(),
+        ):
             values = _repeatedly(law, sample, extra, (*own, *law.event_shape))
     if _is_weighed(law) and _derivatives.carried_by(values):
         values = values.detach()

@@ -51,12 +51,14 @@ class Laws:
 
     Attributes:
         is_traced: the draws are only recorded, so the generator tells nothing about them.
+        traced_time: then the step's time, since to read `step.t` would tie the record to it.
         looping: makes the passes of `step.repeat`, if they are not just to be run.
         has_factor: whether the model has called `step.factor`.
         expects_singular: allow for a singular covariance at once, and not after torch's error.
     """
 
     is_traced = has_factor = expects_singular = False
+    traced_time = 0
     looping: Callable[[Any], list[Tensor]] | None = None
 
     def __init__(
@@ -189,8 +191,7 @@ class Laws:
     def _oversight(self, method: str, step: Step) -> AbstractContextManager:
         if torch.compiler.is_compiling() or not (self.is_traced or is_due(self.model, method)):
             return contextlib.nullcontext()
-        # While a step is traced, its time is not to be read.
-        return Oversight(self.model, step.t if type(step.t) is int else 1)
+        return Oversight(self.model, self.traced_time if self.is_traced else step.t)
 
     def _observe(self, sampler: Sampler, step: Step, function: Any, *arguments: Any) -> Any:
         """Call `observation`, or the function that it returned."""

@@ -21,7 +21,7 @@ _STAIRS = {
 _WITH_INTEGERS = {"to", "type", "type_as", "max", "min", "sort", "topk", "median", "kthvalue"}
 _MAY_JUMP = COMPARISONS | _STAIRS | _WITH_INTEGERS | {"div", "divide"}
 
-# Looking slows an eager step by a quarter or more, so after the first calls only some are looked at.
+# Looking slows an eager step by a quarter or more, so after the first calls it sees only some.
 _FIRST_CALLS, _ONE_IN = 4, 11
 
 suspects: "weakref.WeakKeyDictionary[type, dict[str, int]]" = weakref.WeakKeyDictionary()

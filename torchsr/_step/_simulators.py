@@ -14,7 +14,7 @@ from torch.distributions import Distribution
 from torchsr._core import _derivatives, _seeds, _torch_internals
 from torchsr._core._modes import ThreadMode
 from torchsr._core._weights import score_term
-from torchsr._scoring import _angles, _densities
+from torchsr._scoring import _angles, _densities, _edges
 from torchsr._step import _shapes
 from torchsr._step._headings import Headings
 from torchsr._step._inspection import Inspector
@@ -177,7 +177,7 @@ class DirectDraws(ThreadMode):
         self._sampling = False
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = op(*args, **(kwargs or {}))
+        result = _edges.run(op, args, kwargs)
         if self._sampler.busy:
             return result
         is_draw = torch.Tag.nondeterministic_seeded in op.tags

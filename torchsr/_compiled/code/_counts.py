@@ -1,4 +1,5 @@
-"""Exact samplers of Poisson and binomial counts. Invalid parameters give NaN.
+"""Exact samplers of Poisson and binomial counts. Invalid parameters give NaN, but for those
+that `torch.binomial` takes: there the draws have the law that it gives.
 
 A small count is found by inversion, and a large one by Hörmann's (1993) transformed rejection.
 Both are first tried in float32, with 32 random bits for each uniform. Wherever rounding could have
@@ -16,6 +17,7 @@ from torchsr._compiled.code._graph import F32, F64, Loop, Node, where
 from torchsr._compiled.code._maths import exp, floor, fma, log_of_normal, sqrt
 from torchsr._compiled.code._noise import Noise, outlined_sampler
 from torchsr._compiled.code._samplers import first_accepted
+from torchsr._scoring._counts import ROUNDED_BELOW
 
 # Below the first mean, inversion is quicker. Above the second, the spread is lost in rounding.
 _SMALL, _HUGE = 30, 1e28
@@ -89,7 +91,8 @@ def _poisson(noise: Noise, rate: Node, word: Node) -> Node:
 @outlined_sampler
 def _binomial(noise: Noise, count: Node, probability: Node, word: Node) -> Node:
     flipped = probability > 0.5
-    n, p = floor(count), where(flipped, 1 - probability, probability)
+    whole, p = floor(count), where(flipped, 1 - probability, probability)
+    n = where(count * p < ROUNDED_BELOW, whole, count)
 
     def recurrence(type: str) -> _Recurrence:
         trials, chance = n.to(type), p.to(type)
@@ -117,11 +120,13 @@ def _binomial(noise: Noise, count: Node, probability: Node, word: Node) -> Node:
         spread = sqrt((n * p).to(F32) * (1 - p.to(F32)))
         b = fma(spread, 2.53, 1.15)
         a, height = fma(b, 0.0248, fma(p.to(F32), 0.01, -0.0873)), (2.83 + 5.1 / b) * spread
-        return _Hat(mode, trials, excess.to(F32) + 0.5, spread, a, b, height, log_ratio)
+        return _Hat(mode, whole.to(F64), excess.to(F32) + 0.5, spread, a, b, height, log_ratio)
 
-    valid = (count >= 0) & (count < math.inf) & (p >= 0)
-    draw = _count(noise, word, where(valid, n * p, math.nan), recurrence, hat)
-    return where(flipped, n - draw, draw)
+    mean = where(count < math.inf, where(p < 0, 0, n * p), math.nan)
+    draw = _count(noise, word, mean, recurrence, hat)
+    # As in torch, either of these settles it, even if the other argument is NaN.
+    is_none = (count <= 0) | (probability <= 0)
+    return where(is_none, 0, where(flipped, count - draw, draw))
 
 
 def _count(

@@ -54,8 +54,9 @@ def _gamma_from_one(noise: Noise, concentration: Node) -> Node:
 def _gamma_parts(noise: Noise, a: Node) -> tuple[Node, Node]:
     """g and b, such that g·exp(b) is a gamma draw of concentration `a`."""
     value = _gamma_from_one(noise, where(a < 0, math.nan, where(a < 1, a + 1, a)))
-    # An exponential of exactly 0 would make NaN of a concentration of 0.
-    return value, where(a < 1, -(noise.exponential(a.type) + FORMATS[a.type].tiny) / a, 0)
+    # An exponential of exactly 0 would make NaN of a concentration of 0, which may also be -0.
+    boost = -(noise.exponential(a.type) + FORMATS[a.type].tiny) / abs(a)
+    return where(a < math.inf, value, a), where(a < 1, boost, 0)
 
 
 def gamma(noise: Noise, concentration: Node) -> Node:
@@ -69,7 +70,8 @@ def dirichlet(noise: Noise, concentrations: Sequence[Node]) -> list[Node]:
     peak = parts[0][1]
     for _, boost in parts[1:]:
         peak = _maths.maximum(peak, boost)
-    gammas = [value * exp(boost - peak) for value, boost in parts]
+    # If all concentrations are 0, torch gives equal shares.
+    gammas = [where(peak.eq(-math.inf), 1, value * exp(boost - peak)) for value, boost in parts]
     total, type = sum(gammas[1:], gammas[0]), concentrations[0].type
     low, high = FORMATS[type].tiny, 1 - 2.0 ** -(FORMATS[type].mantissa + 1)
     return [_maths.minimum(_maths.maximum(g / total, low), high) for g in gammas]

@@ -57,9 +57,7 @@ class Belongings:
     def may_share(self, tensor: Tensor) -> bool:
         """Whether the memory that `tensor` has borrowed from NumPy may be the user's."""
         storage = tensor.untyped_storage()
-        memory = np.frombuffer(
-            (ctypes.c_char * storage.nbytes()).from_address(storage.data_ptr()), np.uint8
-        )
+        memory = np.asarray((ctypes.c_uint8 * storage.nbytes()).from_address(storage.data_ptr()))
         if self._found.opaque or any(np.may_share_memory(memory, a) for a in self._arrays()):
             return True
         others = (leaf.untyped_storage() for leaf in self._found.leaves)

@@ -15,10 +15,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsr._compiled._unsupported import Unsupported, users_line
+from torchsr._compiled._unsupported import Unsupported
 from torchsr._compiled.code._kernel import Frame
 from torchsr._compiled.record._recorder import Recorder
 from torchsr._compiled.record._stand_ins import StandIn, is_stand_in, plain
+from torchsr._core._frames import users_line
 
 OfTime = Callable[[int], Any]
 

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsr._compiled._unsupported import Unsupported, users_line
+from torchsr._compiled._unsupported import Unsupported
 from torchsr._compiled.record._stand_ins import StandIn, is_stand_in
+from torchsr._core._frames import users_line
 
 _DTYPES = {bool: torch.bool, int: torch.int64, float: torch.float64}
 # By the names that `operator`, `math` and NumPy give them. The first keep an int an int.

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsr._compiled._unsupported import Unsupported, is_within, users_line
+from torchsr._compiled._unsupported import Unsupported
 from torchsr._core import _torch_internals
+from torchsr._core._frames import is_within, users_line
 
 
 def _refusal(purpose: str) -> Any:

@@ -169,7 +169,7 @@ def _record(task: Task, moment: Moment, way: Way, dial: Dial, short_loops: list[
 
     model = with_following_math(task.laws.model) if care == Care.THOROUGH else task.laws.model
     laws = Laws(model, dtype, task.laws.device, len(batch))
-    laws.is_traced, laws.expects_singular = True, singular
+    laws.is_traced, laws.traced_time, laws.expects_singular = True, t, singular
     laws.looping = LoopRecorder(recorder, dial, unrolled, short_loops)
     clock = t if t == 0 or care == Care.PLAIN else dial.clock()
     step = Step(clock, inputs, laws.model, previous_y)

@@ -14,13 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsr._compiled._unsupported import (
-    Ambiguous,
-    NeedsGradients,
-    Unsupported,
-    running_method,
-    users_line,
-)
+from torchsr._compiled._unsupported import Ambiguous, NeedsGradients, Unsupported
 from torchsr._compiled.record import _rewrites
 from torchsr._compiled.record._bytes import bytes_of
 from torchsr._compiled.record._dummies import Traced, dummy, marked
@@ -28,6 +22,7 @@ from torchsr._compiled.record._format import Entry, Number, Ref
 from torchsr._compiled.record._operation_kinds import Kind, about
 from torchsr._compiled.rules import _draws, _elementwise, _table
 from torchsr._core import _torch_internals
+from torchsr._core._frames import running_method, users_line
 from torchsr._core._modes import ThreadMode
 from torchsr._core._torch_internals import storage_address
 

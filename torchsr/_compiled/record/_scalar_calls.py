@@ -13,11 +13,12 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torchsr._compiled._unsupported import BUILDS_A_TENSOR, Unsupported, users_line
+from torchsr._compiled._unsupported import BUILDS_A_TENSOR, Unsupported
 from torchsr._compiled.record._dummies import Traced
 from torchsr._compiled.record._recorder import Recorder
 from torchsr._compiled.record._stand_ins import indexed, is_stand_in
 from torchsr._core import _runtime, _torch_internals
+from torchsr._core._frames import users_line
 
 
 def _following(function: Callable[..., Any]) -> Callable[..., Any]:

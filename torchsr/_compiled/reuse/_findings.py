@@ -140,7 +140,9 @@ class Slots:
 
     def assign(self, values: list[Any]) -> None:
         for slot, now, value in zip(self._slots, list(self), values, strict=True):
-            if now is not value:
-                slot.__delete__(self._owner) if value is ABSENT else slot.__set__(
-                    self._owner, value
-                )
+            if now is value:
+                continue
+            if value is ABSENT:
+                slot.__delete__(self._owner)
+            else:
+                slot.__set__(self._owner, value)

@@ -54,7 +54,7 @@ class KeptPrograms:
         try:
             return programs.plan(task)
         except BaseException:
-            # The eager engine is to start from what the user gave, not from what earlier steps left.
+            # The eager engine is to start from what the user gave, not from what steps left.
             for belongings in reversed(self._belongings):
                 if belongings.were_written_to:
                     known.pop(kind, None)

@@ -22,7 +22,7 @@ _READING_A_GLOBAL = "LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"
 _WITH_A_FIXED_NAME = re.compile(
     r"(PUSH_NULL )?LOAD_(FAST|FAST_BORROW|DEREF|GLOBAL) (LOAD_ATTR )*(LOAD_CONST ){1,2}(PRE)?CALL "
 )
-# What follows a class that is only consulted: `Model.rate`, `type(self).rate`, `super(Model, self)`.
+# What follows a class that is only read: `Model.rate`, `type(self).rate`, `super(Model, self)`.
 _ONLY_CONSULTED = re.compile(r"(LOAD_FAST\w* (PRECALL )?CALL )?LOAD_(ATTR|METHOD) ")
 _STORING = "STORE_ATTR", "STORE_GLOBAL", "DELETE_ATTR", "DELETE_GLOBAL"
 _STORING_ITEMS = "STORE_SUBSCR", "STORE_SLICE", "DELETE_SUBSCR"

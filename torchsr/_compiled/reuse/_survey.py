@@ -254,7 +254,7 @@ class _Survey:
         elif isinstance(thing, tuple | frozenset):
             self._visit(place, ITEM, enumerate(list(thing)))
         elif base := next(filter(_trusted_code.VALUES.__contains__, kind.__mro__), None):
-            self._found.marks.append(base.__repr__(thing))
+            self._found.marks.append(vars(base)["__repr__"](thing))
         elif not _trusted_code.has_no_state_in_c(kind):
             return self._found.note_obstacle(f"is a `{kind.__name__}`, which cannot be watched")
         if slots := Slots.of(thing):

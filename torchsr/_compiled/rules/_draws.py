@@ -17,8 +17,17 @@ from torchsr._compiled.lower._call import Call
 from torchsr._compiled.lower._elements import Operand, cast, type_of
 from torchsr._compiled.record._format import Ref
 
-# These raise at an invalid parameter.
-_CHECKING = ("aten::bernoulli", "aten::poisson", "aten::normal.")
+# What torch demands of these operations' arguments, in words and as a test. It raises otherwise.
+_DEMANDS: dict[str, tuple[str, Callable[..., Node]]] = {
+    "bernoulli": ("a probability from 0 to 1", lambda p: (p >= 0) & (p <= 1)),
+    "cauchy": ("a positive sigma", lambda median, sigma: sigma > 0),
+    "exponential": ("a positive rate", lambda rate: rate > 0),
+    "normal": ("a std of at least 0", lambda mean, std: std >= 0),
+    "poisson": ("a rate of at least 0", lambda rate: rate >= 0),
+    "randint": ("low < high", lambda low, high: low < high),
+    "randint_like": ("low < high", lambda low, high: low < high),
+    "uniform": ("finite from <= to", lambda low, high: (low <= high) & (high - low < math.inf)),
+}
 
 
 def shape_of_draws(name: str, args: Any, kwargs: Any) -> tuple[Any, torch.dtype]:
@@ -72,12 +81,11 @@ def _elementwise(draw: Callable[..., Node], *names: str) -> Callable[[Call], np.
         operands = [call.operand(0 if value is None else value, dtype) for value in values]
 
         def function(noise: Noise, *nodes: Node) -> Node:
-            value = draw(noise, type_of(dtype), *nodes)
-            if call.op.name().startswith(_CHECKING):
-                call.require(
-                    value.eq(value), f"`{call.name}` got an invalid parameter", RuntimeError
-                )
-            return cast(value, result.dtype)
+            if call.name in _DEMANDS:
+                demand, holds = _DEMANDS[call.name]
+                problem = f"`{call.name}` got an invalid parameter, where it needs {demand}"
+                call.require(holds(*nodes), problem, RuntimeError)
+            return cast(draw(noise, type_of(dtype), *nodes), result.dtype)
 
         return _for_each_candidate(call, function, operands, result.shape)
 
@@ -90,12 +98,12 @@ def _uniform(noise: Noise, type: str, low: Node, high: Node) -> Node:
 
 
 def _normal(noise: Noise, type: str, mean: Node, std: Node) -> Node:
-    return where(std >= 0, mean + std * noise.normal(type), math.nan)
+    return mean + std * noise.normal(type)
 
 
 def _bernoulli(noise: Noise, type: str, p: Node) -> Node:
     # In float64, so that a chance of one in a billion is still that.
-    return where((p >= 0) & (p <= 1), (noise.uniform(F64) < p.to(F64)).to(type), math.nan)
+    return (noise.uniform(F64) < p.to(F64)).to(type)
 
 
 def _cauchy(noise: Noise, type: str, median: Node, sigma: Node) -> Node:

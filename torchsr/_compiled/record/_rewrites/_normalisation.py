@@ -6,7 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsr._compiled._unsupported import Unsupported, users_line
+from torchsr._compiled._unsupported import Unsupported
+from torchsr._core._frames import users_line
 
 
 def _moments(x: Tensor, axes: list[int], eps: float) -> tuple[Tensor, Tensor]:

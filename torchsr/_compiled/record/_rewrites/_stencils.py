@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchsr._compiled._unsupported import Unsupported, users_line
+from torchsr._compiled._unsupported import Unsupported
+from torchsr._core._frames import users_line
 
 
 def _windows(

@@ -13,8 +13,10 @@ from torchsr import distributions, models, proposals, resampling
 from torchsr._core import _torch_parts
 from torchsr._core._errors import FilterCollapse
 from torchsr.filter import AuxiliaryParticleFilter, ParticleFilter
+from torchsr.fitting import Fit, Profile, fit
 from torchsr.kalman import KalmanFilter, KalmanResult
 from torchsr.model import StateSpaceModel, Step
+from torchsr.parameter import Parameter
 from torchsr.resampling import (
     IndependentResampler,
     MultinomialResampler,
@@ -37,13 +39,16 @@ __all__ = [
     "FilterCollapse",
     "FilterResult",
     "FilterState",
+    "Fit",
     "Forecast",
     "History",
     "IndependentResampler",
     "KalmanFilter",
     "KalmanResult",
     "MultinomialResampler",
+    "Parameter",
     "ParticleFilter",
+    "Profile",
     "ResampleMove",
     "ResidualResampler",
     "SemiIndependentResampler",
@@ -54,6 +59,7 @@ __all__ = [
     "SystematicResampler",
     "TransportResampler",
     "distributions",
+    "fit",
     "models",
     "proposals",
     "resampling",

@@ -253,7 +253,7 @@ class ParticleFilter(nn.Module):
     def _watched_run(self, task: Task) -> Any:
         run = self._run_on_some_engine(task)
         if torch.is_grad_enabled() and isinstance(run, Outcome):
-            _backward.watch(task, run)
+            return _backward.watched(task, run)
         return run
 
     def _run_on_some_engine(self, task: Task) -> Any:

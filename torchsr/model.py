@@ -4,17 +4,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsr._core import _checks, _data, _runtime, _seeds, _states
 from torchsr._step._context import Step
 from torchsr._step._laws import Laws
 from torchsr._step._simulation import roll_out
+from torchsr.parameter import _Constrained
 
 __all__ = ["StateSpaceModel", "Step"]
 
 
-class StateSpaceModel(nn.Module):
+class StateSpaceModel(_Constrained):
     """A hidden Markov model, written as three methods.
 
     `x` has shape `[..., *batch, Dx]`, with any number of particle axes in front. A distribution
@@ -23,6 +24,8 @@ class StateSpaceModel(nn.Module):
     `initial` and `transition` return a distribution, the state itself as a tensor, or a dict of
     either. `x` is then a dict with the same keys, in which each entry has its own last axis and
     dtype. Both methods may draw with `step.sample`, and weigh with `step.factor`.
+
+    It is an `nn.Module`, whose attributes may also be declared as a `torchsr.Parameter`.
     """
 
     def __init__(self) -> None:

@@ -150,6 +150,14 @@ class TensorBoardLogger:
             with self._attempt("the comparison"), self._subfolder(run_name) as writer:
                 _write(writer, f"{name} by time step", lines)
 
+    def _log_start(self, start: int, iteration: int, values: dict[str, float]) -> None:
+        """One point on the curves of one of a fit's starts, each of which is a run of its own."""
+        with self._attempt("the fit"):
+            if (name := f"fit start {start:02}") not in self._overlays:
+                self._overlays[name] = self._subfolder(name)
+            lines = {tag: ([iteration], [y]) for tag, y in values.items() if np.isfinite(y)}
+            _write(self._overlays[name], "fit", lines)
+
     def flush(self) -> None:
         """Write out what is pending."""
         for writer in (self._writer, *self._overlays.values()):

@@ -436,7 +436,7 @@ def slope(_):
     [
         lambda _: Loaded.rate,
         lambda owner: type(owner).__name__ != "",
-        lambda owner: len(getattr(owner, "folder", pathlib.PurePath()).name),
+        lambda owner: getattr(owner, "folder", None) != 0,
         slope,
     ],
 )

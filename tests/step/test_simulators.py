@@ -207,3 +207,32 @@ def test_a_proposal_for_the_law_that_follows_a_draw(way):
     pf = ParticleFilter(variant(**WAYS[way]), 4, SR(2, "cyclic", reweight=True), proposal)
     result = pf(repeated([1.0, 2.0], 4000))
     assert_unbiased(result, M_LOG_LIKELIHOOD, (result.state.mean, 1.4))
+
+
+def test_an_overlapping_copy_reads_before_it_writes(engine):
+    def shift(x, step):
+        x[..., 1:] = x[..., :-1]
+        x[..., :1] += 1
+        return x
+
+    model = variant(
+        initial=lambda step: torch.zeros(4),
+        transition=shift,
+        observation=lambda x, step: Normal(x[..., :1], 1.0),
+    )
+    last = torchsr.ParticleFilter(model, 8)(torch.zeros(30)).mean[-1]
+    torch.testing.assert_close(last, torch.tensor([29.0, 28, 27, 26]))
+
+
+@pytest.mark.parametrize("noise", ["step.sample", "randn_like", "randn(1)"])
+def test_a_draw_in_observation_is_never_shared(engine, noise):
+    draw = {
+        "step.sample": lambda x, step: step.sample(Normal(0.0, 1.0)),
+        "randn_like": lambda x, step: torch.randn_like(x),
+        "randn(1)": lambda x, step: torch.randn(1),
+    }[noise]
+    model = variant(observation=lambda x, step: Normal(x + 3 * draw(x, step), 1.0))
+    result = torchsr.ParticleFilter(model, 5000)(repeated([0.3], 20), seed=0)
+    assert_mean(result.log_likelihood, Normal(0.0, 11**0.5).log_prob(torch.tensor(0.3)))
+    assert result.log_likelihood.std() < 0.1
+    assert_mean(model.simulate(1, 500, seed=0)[1].square(), 11.0)

@@ -111,9 +111,8 @@ class CompiledEngine:
         plan = kept.plan(task, wanted)
         if is_given or any(program.boundary for program in plan.programs):
             second_run = SecondRun(postponed(task), given, watch)
-            self._gradients = Gradients(
-                plan, wanted, task.resampler.gradient == "score", second_run
-            )
+            layer: Any = task.resampler
+            self._gradients = Gradients(plan, wanted, layer._discount, second_run)
         return plan
 
     def run(self, task: Task) -> Outcome | StepOutcome:

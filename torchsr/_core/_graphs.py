@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
@@ -23,3 +24,8 @@ def since(first: int, tensors: Iterable[Tensor]) -> tuple[list[Any], list[Gradie
             nodes[node] = None
             pending += node.next_functions
     return list(nodes), [GradientEdge(*edge) for edge in edges]
+
+
+def zero_of(sources: Iterable[Tensor]) -> Tensor:
+    """A zero that every backward pass comes by if it seeks one of `sources`."""
+    return torch.stack([source[None][:0].sum() for source in sources]).sum()

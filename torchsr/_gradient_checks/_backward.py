@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsr._core import _frames, _torch_internals
+from torchsr._core import _frames, _graphs, _torch_internals
 from torchsr._gradient_checks import _jumps, _nans
 from torchsr._step._oversight import suspects
 from torchsr._step._task import Outcome, Task
@@ -36,26 +36,37 @@ class _Notes:
 _notes: "weakref.WeakKeyDictionary[nn.Module, _Notes]" = weakref.WeakKeyDictionary()
 
 
-def watch(task: Task, run: Outcome) -> None:
-    """For a particle filter's run."""
+def watched(task: Task, run: Outcome) -> Outcome:
+    """A particle filter's run, with the same values."""
+    if _is_out_of_sight():
+        return run
     results = run.increments, run.running, run.mean, run.variance, run.particles, run.log_weights
-    if nodes := _nodes_of(*results, run.expectation, *(run.history or ())[:2]):
-        notes = _notes.setdefault(task.laws.model, _Notes())
-        learned = _learned(task.laws.model, task.proposal, task.y, task.inputs)
-        jump = None if notes.has_told_of_jump else _jump(task, notes, learned)
-        _Alarm(notes, learned, jump, task).set_on(nodes)
+    nodes = _nodes_of(*results, run.expectation, *(run.history or ())[:2])
+    if not (nodes or type(task.laws.model) in suspects):
+        return run
+    notes = _notes.setdefault(task.laws.model, _Notes())
+    learned = _learned(task.laws.model, task.proposal, task.y, task.inputs)
+    jump = _jump(task, notes, learned) if learned or nodes else None
+    if jump and learned and not run.running.requires_grad:
+        # The parameters act through the jump alone. Torch would only say that there is no graph.
+        run = run._replace(running=run.running + _graphs.zero_of(learned.values()))
+        nodes.add(run.running.grad_fn)
+    _Alarm(notes, learned, jump, task).set_on(nodes)
+    return run
 
 
 def watch_exact(model: nn.Module, y: Tensor, inputs: Tensor | None, *results: Tensor) -> None:
     """For the Kalman filter's, in which nothing jumps."""
-    if nodes := _nodes_of(*results):
+    if not _is_out_of_sight() and (nodes := _nodes_of(*results)):
         notes = _notes.setdefault(model, _Notes())
         _Alarm(notes, _learned(model, None, y, inputs), None, None).set_on(nodes)
 
 
+def _is_out_of_sight() -> bool:
+    return torch.compiler.is_compiling() or _torch_internals.transformed()
+
+
 def _nodes_of(*results: Tensor | None) -> set[Any]:
-    if torch.compiler.is_compiling() or _torch_internals.transformed():
-        return set()
     return {each.grad_fn for each in results if each is not None} - {None}
 
 

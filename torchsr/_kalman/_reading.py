@@ -161,7 +161,7 @@ class Reader:
 
 
 def _check_batch(model: LinearGaussian, batch: tuple[int, ...]) -> None:
-    for name in model._domains:
+    for name in model._raw_domains:
         axes = getattr(model, name).shape[: -1 if name.endswith(("mean", "offset")) else -2]
         if not _checks.broadcasts_to(axes, batch):
             raise ValueError(

@@ -46,6 +46,10 @@ def call(method: str, t: int, function: Callable[..., Any], *arguments: Any) -> 
         raise
 
 
+class SharedDraws(ValueError):
+    """`observation` draws too few numbers to give each candidate its own."""
+
+
 class Laws:
     """A model as the algorithms use it. Shapes are checked at once, and values never read.
 
@@ -66,6 +70,8 @@ class Laws:
     ) -> None:
         self.model, self.dtype, self.device, self.batch_axes = model, dtype, device, batch_axes
         self._drawing_directly: set[str] = set()
+        self._shares_draws: dict[bool, bool] = {}
+        self._is_alone = False
         self._follows_particles: dict[tuple[str, tuple[int, ...]], bool] = {}
 
     def step(
@@ -202,22 +208,47 @@ class Laws:
 
     def _refuse_shared_draws(self, x: State, step: Step, y: Tensor | None) -> None:
         """`observation` has called torch's random functions. Ask it again, to see their sizes."""
-        stage = "observation" if y is None else "its function"
-        if stage in self._drawing_directly or _states.first(x)[..., 0].numel() == 1:
+        if self._is_alone or _states.first(x)[..., 0].numel() == 1:
             return
-        self._drawing_directly.add(stage)
-        # A number of particles that no fixed size is likely to fit by chance.
-        few = _states.each(lambda part: part[:1].expand(29, *part.shape[1:]).clone(), x)
-        sampler = self._sampler("observation", few, step, Inspector(self.dtype, Scrutiny()))
-        with self._aside(), DirectDraws(sampler) as draws:
-            law = call("observation", step.t, self.model.observation, few, _with(sampler, step))
-            if y is not None:
-                call("observation", step.t, law, y)
-        if draws.shared:
-            raise ValueError(
-                f"`observation` makes one draw for all candidates at step {step.t}. Draw with "
-                "step.sample(law), which gives each its own."
+        if (in_function := y is not None) not in self._shares_draws:
+            # A number of particles that no fixed size is likely to fit by chance.
+            few = _states.each(lambda part: part[:1].expand(29, *part.shape[1:]).clone(), x)
+            sampler = self._sampler("observation", few, step, Inspector(self.dtype, Scrutiny()))
+            with self._aside(), DirectDraws(sampler) as draws:
+                law = call("observation", step.t, self.model.observation, few, _with(sampler, step))
+                if in_function:
+                    call("observation", step.t, law, y)
+            self._shares_draws[in_function] = draws.shared
+        if self._shares_draws[in_function]:
+            raise SharedDraws(
+                f"`observation` makes one draw for all candidates at step {step.t}, and could not "
+                "be run for each alone. Draw with step.sample(law), which gives each its own."
             )
+
+    def observed_alone(
+        self, function: Callable[[State, Inspector], Tensor], x: State, cause: SharedDraws
+    ) -> Tensor:
+        """`function`, which consults `observation` and gives `[..., *batch, K]`, mapped over the
+        candidates. Then even `torch.randn(1)` differs among them."""
+        if _noise_log.current():
+            raise _noise_log.Unreplayable
+        leading = _states.first(x).shape[:-1]
+        alone = (1, *leading[len(leading) - self.batch_axes :])
+
+        def candidate(own: State, series: Tensor) -> Tensor:
+            own = _states.each(lambda part: part.expand(*alone, -1), own)
+            values = function(own, Inspector(self.dtype, Scrutiny()))
+            return values.expand(*alone, -1).flatten(0, -2).index_select(0, series)
+
+        rows = _states.each(lambda part: part.reshape(-1, part.shape[-1]), x)
+        numbers = torch.arange(math.prod(leading), device=self.device)[:, None] % math.prod(alone)
+        self._is_alone = True
+        try:
+            return torch.vmap(candidate, randomness="different")(rows, numbers).view(*leading, -1)
+        except RuntimeError as error:
+            raise cause from error
+        finally:
+            self._is_alone = False
 
     @contextlib.contextmanager
     def _aside(self) -> Iterator[None]:

@@ -17,7 +17,7 @@ from torchsr._scoring import _cut_normals, _densities, _gaussian, _kinds
 from torchsr._step import _faults, _shapes, _simulators, _streams
 from torchsr._step._context import Proposal, Step
 from torchsr._step._inspection import Inspector, Scrutiny
-from torchsr._step._laws import Laws, Prior, call
+from torchsr._step._laws import Laws, Prior, SharedDraws, call
 from torchsr._step._noise import Steered
 from torchsr._survivors import _noise_log
 from torchsr.resampling._transport import TransportResampler, refuse_to_blend
@@ -77,6 +77,17 @@ class Propagation:
 
     def log_likelihood(self, x: State, inspector: Inspector) -> list[Tensor]:
         """The terms of the log-density of what was observed, given states `x`."""
+
+        def total(own: State, inspector: Inspector) -> Tensor:
+            first, *others = self._observed_terms(own, inspector)
+            return inspector.marked(sum(others, first)).unsqueeze(-1)
+
+        try:
+            return self._observed_terms(x, inspector)
+        except SharedDraws as shared:
+            return [self.laws.observed_alone(total, x, shared).squeeze(-1)]
+
+    def _observed_terms(self, x: State, inspector: Inspector) -> list[Tensor]:
         laws, t, y = self.laws, self.step.t, self.y
         assert y is not None
         law, terms = laws.observation(x, self.step, y.shape[-1], inspector)

@@ -1,6 +1,7 @@
 """Runs a model forwards, with no data."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from torchsr._core._weights import normalize
 from torchsr._step import _faults, _shapes, _simulators
 from torchsr._step._context import Step
 from torchsr._step._inspection import Inspector, Scrutiny, raising
-from torchsr._step._laws import Laws
+from torchsr._step._laws import Laws, SharedDraws
 from torchsr._step._propagation import Propagation
 
 
@@ -74,7 +75,11 @@ def roll_out(
             _faults.check_draws(source, step.t, marks.clamp(min=0) if laws.has_factor else marks)
             terms.append(marks[0, 0] if start else marks[0])
             x = _states.each(lambda part: part[0], x)
-            y = _observe(laws, x, step, Inspector(laws.dtype, scrutiny))
+            observe: Any = functools.partial(_observe, laws, step)
+            try:
+                y = observe(x, Inspector(laws.dtype, scrutiny))
+            except SharedDraws as shared:
+                y = laws.observed_alone(observe, x, shared)
             if y is None and previous_y is not None:
                 previous_y = torch.full_like(previous_y, torch.nan)
             elif y is not None:
@@ -95,7 +100,7 @@ def roll_out(
     )
 
 
-def _observe(laws: Laws, x: State, step: Step, inspector: Inspector) -> Tensor | None:
+def _observe(laws: Laws, step: Step, x: State, inspector: Inspector) -> Tensor | None:
     law, _ = laws.observation(x, step, None, inspector)
 
     def draw(method: str, law: Distribution) -> Tensor:

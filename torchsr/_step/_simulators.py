@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsr._core import _derivatives, _seeds, _torch_internals
+from torchsr._core import _derivatives, _graphs, _seeds, _torch_internals
 from torchsr._core._modes import ThreadMode
 from torchsr._core._weights import score_term
 from torchsr._scoring import _angles, _densities, _edges
@@ -224,7 +224,6 @@ def missed_gradient(cause: str, behind: list[Tensor]) -> list[Tensor]:
     sources = [tensor for tensor in bases if tensor.requires_grad]
     if not (torch.is_grad_enabled() and sources):
         return []
-    # Tied to the parameters, so that every backward pass that seeks them comes by here.
-    zero = torch.stack([source[None][:0].sum() for source in sources]).sum()
+    zero = _graphs.zero_of(sources)
     zero.register_hook(warn)
     return [zero]

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -149,7 +150,9 @@ def jacobian(
         values, pull_back = torch.func.vjp(evaluate, point)[:2]
         return torch.stack([pull_back(unit)[0] for unit in units(values)], -2)
     # `torch.func` cannot run under a checkpoint.
-    with torch.inference_mode(False), torch.enable_grad():
+    # Not within another of its kind, since an interrupt could then end the two in the wrong order.
+    leaving = torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
+    with leaving, torch.enable_grad():
         if differentiable or _torch_internals.forward_mode():
             point = point.clone()
         else:

@@ -6,9 +6,9 @@ from typing import Any
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchsr._core._domains import COVARIANCE, REAL
 from torchsr._scoring._gaussian import TrustedNormal, apply
 from torchsr.model import Step
-from torchsr.models._domains import COVARIANCE, REAL
 from torchsr.models._parameters import ReadyModel, Spec
 
 
@@ -61,10 +61,10 @@ class LinearGaussian(ReadyModel):
 
     def _optional(self, name: str) -> Any:
         # No buffer of zeros stands in, which older files lack and every step would have to add.
-        return getattr(self, name) if name in self._domains else None
+        return getattr(self, name) if name in self._raw_domains else None
 
     def _check_shapes(self) -> None:
-        shapes = {n.replace("_tril", "_cov"): getattr(self, n).shape for n in self._domains}
+        shapes = {n.replace("_tril", "_cov"): getattr(self, n).shape for n in self._raw_domains}
         dx, dy = shapes["initial_mean"][-1], shapes["observation_matrix"][-2]
         expected: dict[str, tuple[int, ...]]
         expected = dict.fromkeys(["transition_matrix", "transition_cov", "initial_cov"], (dx, dx))

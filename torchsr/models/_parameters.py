@@ -2,18 +2,21 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Collection
-from typing import Any, NamedTuple, Self
+from collections.abc import Collection
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchsr._core import _checks, _data, _derivatives, _values
+from torchsr._core._domains import COVARIANCE, DOMAINS, KEYS, REAL, Domain
 from torchsr._step._noise import product
 from torchsr.model import StateSpaceModel
 from torchsr.models._covariance import Factor, factorize, with_derivatives
-from torchsr.models._domains import COVARIANCE, DOMAINS, KEYS, REAL, Domain
+
+# As the pickles of earlier releases have them.
+_RENAMED = {"_domains": "_raw_domains", "_digits": "_wide_digits"}
 
 
 class Spec(NamedTuple):
@@ -29,13 +32,7 @@ class ReadyModel(StateSpaceModel):
     as Pyro needs. A learned one is the unconstrained `nn.Parameter` `raw_<name>`; for a singular
     covariance, that is relative to the buffer `support_<name>`. Either loads from a `state_dict`
     that holds the other.
-
-    A float32 model remembers its tensors in float64, and `.double()` gives those digits back to
-    every entry that has not changed since.
     """
-
-    # The compiled engine would otherwise take other digits for another structure.
-    _unread_by_steps = ("_digits",)
 
     def __init__(self, learn: bool | str | Collection[str], **specs: Spec) -> None:
         super().__init__()
@@ -47,7 +44,7 @@ class ReadyModel(StateSpaceModel):
         device = given[0].device if given else self._placement.device
         # Models are rebuilt at every step of an MCMC, and `nn.Module`'s setters are slow.
         self._buffers["_placement"] = torch.empty(0, dtype=dtype, device=device)
-        vars(self).update(_domains={}, _digits={}, _excess={})
+        vars(self).update(_raw_domains={}, _wide_digits={}, _excess={})
         with np.errstate(over="ignore"):
             for name, spec in specs.items():
                 self._declare(name, spec, name in learned)
@@ -62,7 +59,7 @@ class ReadyModel(StateSpaceModel):
             stored, found = name.replace("_cov", "_tril"), factorize(values, _eps(spec.value))
         if found is None:
             raise ValueError(f"{name} must be {domain.description}, not {rounded.tolist()}.")
-        self._domains[stored] = KEYS[domain.description]
+        self._raw_domains[stored] = KEYS[domain.description]
         if learned:
             for key, part in self._encoded(name, stored, found).items():
                 self._hold(key, _values.read(part))
@@ -81,7 +78,7 @@ class ReadyModel(StateSpaceModel):
 
     def _hold(self, key: str, values: np.ndarray, tensor: Tensor | None = None) -> None:
         """Make a buffer of float64 `values`, or of the `tensor` that has them and their graph."""
-        self._digits[key], placement = values, self._buffers["_placement"]
+        self._wide_digits[key], placement = values, self._buffers["_placement"]
         if tensor is None:
             self._buffers[key] = torch.from_numpy(self._rounded(values)).to(placement)
         else:
@@ -99,51 +96,37 @@ class ReadyModel(StateSpaceModel):
         if rank:
             raw = tensor.new_zeros((*tensor.shape[:-2], rank, rank))
             return {f"raw_{stored}": raw, f"support_{stored}": tensor[..., :rank]}
-        raw = DOMAINS[self._domains[stored]].to_raw(tensor)
+        raw = DOMAINS[self._raw_domains[stored]].to_raw(tensor)
         if not np.isfinite(_values.read(raw)).all():
             raise ValueError(f"{name} is singular or on its boundary, so it cannot be learned.")
         return {f"raw_{stored}": raw}
 
     def _decoded(self, stored: str, raw: Tensor, support: Tensor | None) -> Tensor:
-        value = DOMAINS[self._domains[stored]].from_raw(raw)
+        value = super()._from_raw(stored, raw)
         if support is None:
             return value
         return nn.functional.pad(
             product(support, value), (0, support.shape[-2] - support.shape[-1])
         )
 
-    def __getattr__(self, name: str) -> Any:
-        held = vars(self)
-        if name in held.get("_buffers", ()):
-            return held["_buffers"][name]
-        raw = held.get("_parameters", {}).get(f"raw_{name}")
-        if raw is None:
-            return super().__getattr__(name)
+    def _from_raw(self, name: str, raw: Tensor) -> Tensor:
         return self._decoded(name, raw, self._buffers.get(f"support_{name}"))
 
+    def _to_raw(self, name: str, value: Tensor) -> Tensor:
+        if f"support_{name}" in self._buffers:
+            raise ValueError(f"{name} is singular and cannot be set. Make a new model.")
+        return super()._to_raw(name, value)
+
+    def __getattr__(self, name: str) -> Any:
+        buffers = vars(self).get("_buffers", {})
+        return buffers[name] if name in buffers else super().__getattr__(name)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_digits": {}, "_excess": {}, **state})
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        def held(key: str) -> Any:
-            return self._parameters.get(key, self._buffers.get(key))
-
-        narrow = [key for key in self._digits if getattr(held(key), "dtype", None) == torch.float32]
-        super()._apply(fn, recurse)
-        for key in narrow:
-            tensor, digits = held(key), self._digits[key]
-            if tensor.dtype != torch.float64 or tensor.shape != digits.shape:
-                continue
-            exact, now = torch.from_numpy(digits).to(tensor.device), tensor.detach()
-            lost = torch.where(now == exact.float(), exact - now, 0)
-            if key in self._parameters:
-                tensor.data = now + lost
-            else:
-                self._buffers[key] = tensor + lost
-        return self
+        renamed = {_RENAMED.get(name, name): value for name, value in state.items()}
+        super().__setstate__({"_wide_digits": {}, "_excess": {}, **renamed})
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: Any) -> None:
-        for name in self._domains:
+        for name in self._raw_domains:
             keys = name, f"raw_{name}", f"support_{name}"
             saved = {
                 key: state_dict.pop(prefix + key) for key in keys if prefix + key in state_dict
@@ -155,7 +138,7 @@ class ReadyModel(StateSpaceModel):
                 state_dict[prefix + key] = tensor
                 self._excess.pop(name, None)
                 if tensor.dtype == torch.float64:
-                    self._digits[key] = _values.read(tensor).copy()
+                    self._wide_digits[key] = _values.read(tensor).copy()
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def _converted(self, name: str, frozen: Any, raw: Any, support: Any) -> dict[str, Tensor]:

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
+from torchsr._core._domains import POSITIVE, REAL
 from torchsr._scoring._gaussian import TrustedNormal, apply
 from torchsr.distributions import AngleNormal
 from torchsr.model import Step
-from torchsr.models._domains import POSITIVE, REAL
 from torchsr.models._parameters import ReadyModel, Spec
 
 _MOTION = np.kron(np.eye(2), [[1, 1], [0, 1]])

@@ -6,8 +6,8 @@ from typing import Any
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
+from torchsr._core._domains import CORRELATION, POSITIVE, REAL
 from torchsr.model import Step
-from torchsr.models._domains import CORRELATION, POSITIVE, REAL
 from torchsr.models._parameters import ReadyModel, Spec
 
 

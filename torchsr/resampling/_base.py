@@ -30,6 +30,7 @@ Propagate = Callable[[Tensor, int], tuple[Tensor, Tensor]]
 
 # A wider candidate counts towards `max_candidates` in proportion to its coordinates.
 _PLAIN_WIDTH = 8
+_DISCOUNTS = {"score": 1.0, "pathwise": 0.0}
 
 
 class Resampled(NamedTuple):
@@ -77,7 +78,9 @@ class Resampler(nn.Module):
         ess_threshold: resample a series when its ESS is below this fraction of N; 1 means
             always and 0 never.
         gradient: "score" accounts for the selection in the gradient, which makes the
-            likelihood's gradient consistent; "pathwise" ignores it.
+            likelihood's gradient consistent; "pathwise" ignores it. A number from 0
+            ("pathwise") to 1 ("score") discounts the past by that factor at each selection, which
+            trades bias for noise (Tan, Hooker and Ionides, 2024).
 
     Attributes:
         unbiased: whether `exp(log_likelihood)` is an unbiased estimate of the likelihood.
@@ -87,10 +90,13 @@ class Resampler(nn.Module):
     unbiased: bool = False
     max_candidates: int = 250_000_000
 
-    def __init__(self, ess_threshold: float = 0.5, gradient: str = "score") -> None:
+    def __init__(self, ess_threshold: float = 0.5, gradient: str | float = "score") -> None:
         super().__init__()
         self.ess_threshold = _checks.fraction("ess_threshold", ess_threshold)
-        self.gradient = _checks.choice("gradient", gradient, ("score", "pathwise"))
+        if isinstance(gradient, str | bool):
+            self.gradient: str | float = _checks.choice("gradient", str(gradient), _DISCOUNTS)
+        else:
+            self.gradient = _checks.fraction("gradient", gradient)
 
     def forward(self, particles: Tensor, log_weights: Tensor, propagate: Propagate) -> Resampled:
         """Take `particles` `[N, *batch, Dx]` with `log_weights` `[N, *batch]` through one step."""
@@ -111,6 +117,10 @@ class Resampler(nn.Module):
         return ", ".join(
             f"{key}={value!r}" for key, value in settings if not key.startswith(hidden)
         )
+
+    @property
+    def _discount(self) -> float:
+        return _DISCOUNTS[self.gradient] if isinstance(self.gradient, str) else self.gradient
 
     @property
     def _draws_in_rounds(self) -> bool:
@@ -161,10 +171,10 @@ class Resampler(nn.Module):
 
     def _selected(self, log_weights: Tensor, log_probability: Callable[[], Tensor]) -> Tensor:
         """The log-weights of selected particles, with the selection's part in the gradient."""
-        if self.gradient == "score" and _derivatives.possible():
+        if (discount := self._discount) and _derivatives.possible():
             chance = log_probability()
             if _derivatives.carried_by(chance):
-                return log_weights + score_term(chance)
+                return log_weights.add(score_term(chance), alpha=discount)
         return log_weights
 
     def _draw(self, weights: Tensor) -> Tensor:

@@ -71,7 +71,7 @@ class SoftResampler(ClassicalResampler):
     """
 
     def __init__(
-        self, alpha: float = 0.5, ess_threshold: float = 0.5, gradient: str = "pathwise"
+        self, alpha: float = 0.5, ess_threshold: float = 0.5, gradient: str | float = "pathwise"
     ) -> None:
         super().__init__(ess_threshold, gradient)
         self.alpha = _checks.fraction("alpha", alpha)

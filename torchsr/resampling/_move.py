@@ -19,7 +19,7 @@ class ResampleMove(Resampler):
 
     unbiased = True
 
-    def __init__(self, k: int, gradient: str = "score") -> None:
+    def __init__(self, k: int, gradient: str | float = "score") -> None:
         super().__init__(1.0, gradient)
         self.k = _checks.integer("k", k, minimum=0)
 

@@ -53,7 +53,7 @@ class SemiIndependentResampler(Resampler):
         schedule: str = "sequential",
         reweight: bool = False,
         ess_threshold: float | None = None,
-        gradient: str = "score",
+        gradient: str | float = "score",
         *,
         max_k: int | None = None,
     ) -> None:
@@ -93,7 +93,7 @@ class SemiIndependentResampler(Resampler):
         return self._strategy(1).draws_in_rounds
 
     def _needs_only_survivors(self, shape: tuple[int, ...]) -> bool:
-        cancels = self.reweight and self.gradient == "score"
+        cancels = self.reweight and self._discount == 1
         return cancels and self._strategy(shape[0]).may_outnumber(shape)
 
     def _num_candidates(self, num_particles: int) -> int:
@@ -126,7 +126,7 @@ class IndependentResampler(SemiIndependentResampler):
     """
 
     def __init__(
-        self, reweight: bool = False, ess_threshold: float = 1.0, gradient: str = "score"
+        self, reweight: bool = False, ess_threshold: float = 1.0, gradient: str | float = "score"
     ) -> None:
         super().__init__(0, "cyclic", reweight, ess_threshold, gradient)
         del self.k  # It follows the number of particles.

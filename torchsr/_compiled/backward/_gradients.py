@@ -29,13 +29,14 @@ _KEPT = "keys", "lengths", *(name for name in Job._fields if name.startswith("ke
 class Gradients:
     """What the backward pass of one run needs, apart from the tensors that autograd keeps."""
 
-    def __init__(self, plan: Plan, wanted: Wanted, score: bool, second_run: SecondRun) -> None:
-        self._plan, self._wanted, self._score, self._second_run = plan, wanted, score, second_run
+    def __init__(self, plan: Plan, wanted: Wanted, discount: float, second_run: SecondRun) -> None:
+        self._plan, self._wanted = plan, wanted
+        self._discount, self._second_run = discount, second_run
         self._boundary = [tensor for program in plan.programs for tensor in program.boundary]
 
     def credits_totals(self, scheme: int, reweight: int) -> bool:
         """Whether candidates that did not survive have a part in the gradient."""
-        return scheme >= SEQUENTIAL and not (self._score and reweight)
+        return scheme >= SEQUENTIAL and not (self._discount == 1 and reweight)
 
     def attach(self, job: Job, seconds: float, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
         """The `RESULTS` among the `tensors` of a finished `job`, and "running", with gradients."""
@@ -82,7 +83,7 @@ class Gradients:
         adjoint = Adjoint(
             programs=_memory.address(table),
             crediting_step=_launch.crediting_address(job.scheme, itemsize) if credits else 0,
-            score=self._score,
+            discount=self._discount,
             **{f"of_{name}": given[name].data_ptr() if name in given else 0 for name in RESULTS},
             old=old.data_ptr() if job.start else 0,
             by_series=_memory.address(by_series),

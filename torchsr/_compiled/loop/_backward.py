@@ -136,7 +136,7 @@ def _through_weights(
         return False
     of_increment = adjoint.of_increments[place]
     _add_multiple(job, row, space.weights, -_sum(job, row))
-    if manner[COPIES] == 0 or (adjoint.score and manner[POWER] == 1):
+    if manner[COPIES] == 0 or (adjoint.discount == 1 and manner[POWER] == 1):
         _add_multiple(job, row, space.weights, of_increment)
         return False
     for i in range(job.stride):
@@ -145,7 +145,7 @@ def _through_weights(
     for i in range(0, job.stride, WIDTH):
         shares, tempered = exp(load(space.totals, i) - peak - log_mass), load(row, i)
         own = shares if job.scheme == ADAPTIVE else load(space.weights, i)
-        own = (tempered + own * of_increment) * float(adjoint.score)
+        own = (tempered + own * of_increment) * adjoint.discount
         store(adjoint.of_totals, i, tempered * manner[POWER] + shares * of_increment - own)
         store(row, i, own)
     return True
@@ -176,6 +176,12 @@ def _those_that_count(job: Job, space: Space, place: int, rows: Reals) -> int:
 
 
 @inline
+def inheritance(adjoint: Adjoint, manner: Doubles) -> float:
+    """A resampled parent's log-weight reaches its children only as a score term."""
+    return adjoint.discount if manner[RESAMPLED] else 1.0
+
+
+@inline
 def pull(
     job: Job,
     space: Space,
@@ -184,16 +190,21 @@ def pull(
     count: int,
     rows: Reals,
     onto: Reals,
-    with_weights: bool,
+    inherited: float,
 ) -> None:
-    """Draw `count` candidates again, and add their cotangents in `rows` `onto` their parents'."""
+    """Draw `count` candidates again, and add their cotangents in `rows` `onto` their parents'.
+
+    The parents' log-weights get the `inherited` share of the candidates'.
+    """
     own = shifted(rows, job.num_coordinates * job.stride)
     if count:
         call(space.frame[BACKWARD_KERNEL], space.frame, parents, numbers, count, rows, own)
+    for i in range(0, count if 0 < inherited < 1 else 0, WIDTH):
+        store(own, i, load(own, i) * inherited)
     # Siblings lie side by side. Within one row, each addition would wait for the one before.
     for i in range(count):
         parent = parents[i]
-        for d in range(job.num_coordinates + with_weights):
+        for d in range(job.num_coordinates + (inherited > 0)):
             onto[d * job.stride + parent] += rows[d * job.stride + i]
 
 
@@ -256,8 +267,8 @@ def run(job_at: Any, space_at: Any, adjoint_at: Any) -> None:
             space.frame[BACKWARD_KERNEL] = program[BACKWARD_KERNEL_AT]
             count = _those_that_count(job, space, place, rows)
             _clear(onto, extent)
-            with_weights = adjoint.score != 0 or not manner[RESAMPLED]
-            pull(job, space, space.ancestors, space.survivors, count, rows, onto, with_weights)
+            inherited = inheritance(adjoint, manner)
+            pull(job, space, space.ancestors, space.survivors, count, rows, onto, inherited)
             if shares_out:
                 step = adjoint.crediting_step
                 call(step, job_at, space_at, adjoint_at, manner, children, onto)

@@ -11,12 +11,11 @@ import numpy as np
 from torchsr._compiled.code._assembly import WIDTH
 from torchsr._compiled.code._kernel import Frame
 from torchsr._compiled.loop import _adaptive, _semi_independent, _supports
-from torchsr._compiled.loop._backward import pull
+from torchsr._compiled.loop._backward import inheritance, pull
 from torchsr._compiled.loop._memory import (
     COPIES,
     COPIES_AT_ONCE,
     CYCLIC,
-    RESAMPLED,
     Adjoint,
     Doubles,
     Job,
@@ -30,14 +29,14 @@ _T = int(Frame.T)
 
 
 @jit
-def _flush(job: Job, space: Space, adjoint: Adjoint, count: int, onto: Reals, weigh: bool) -> None:
+def _flush(job: Job, space: Space, adjoint: Adjoint, count: int, onto: Reals, share: float) -> None:
     last_row = job.num_coordinates * job.stride
     for i in range(last_row):
         adjoint.queue[i] = 0.0
     for i in range(count, job.stride):
         adjoint.queue[last_row + i] = 0.0
     parents, numbers = adjoint.queued_parents, adjoint.queued_numbers
-    pull(job, space, parents, numbers, count, adjoint.queue, onto, weigh)
+    pull(job, space, parents, numbers, count, adjoint.queue, onto, share)
 
 
 @inline
@@ -70,7 +69,7 @@ def fixed(
     """For a fixed k. Each support credits the root of its tree, and a slot is settled only just
     before its candidate is replaced."""
     job, space, adjoint = job_at[0], space_at[0], adjoint_at[0]
-    size, levels, weigh = job.size, _supports.depth(job), not manner[RESAMPLED]
+    size, levels, share = job.size, _supports.depth(job), inheritance(adjoint, manner)
     _semi_independent.draw_first(job, space, spare)
     _semi_independent.redraw(job, space)
     _semi_independent.plant(job, space)
@@ -88,12 +87,12 @@ def fixed(
             credit = _settle(job, space, adjoint, root, levels, int64(slot))
             count = _queue(job, adjoint, count, space.parents[slot], space.members[slot], credit)
             if count == job.stride:
-                _flush(job, space, adjoint, count, onto, weigh)
+                _flush(job, space, adjoint, count, onto, share)
                 count = 0
         if support < size:
             root = _semi_independent.move_on(job, space, support, int64(0), root)
             adjoint.credits[root] += adjoint.of_totals[support]
-    _flush(job, space, adjoint, count, onto, weigh)
+    _flush(job, space, adjoint, count, onto, share)
 
 
 def adaptive(
@@ -102,7 +101,7 @@ def adaptive(
     """For `k="auto"`, whose supports are disjoint. Their log totals are in `space.totals`."""
     job, space, adjoint = job_at[0], space_at[0], adjoint_at[0]
     size, copies, count = job.size, int64(manner[COPIES]), int64(0)
-    weigh = adjoint.score != 0 or not manner[RESAMPLED]
+    share = inheritance(adjoint, manner)
     _adaptive.fill_slots(job, space, int64(space.frame[_T] > 0))
     for begin in range(0, copies, COPIES_AT_ONCE):
         end = min(begin + COPIES_AT_ONCE, copies)
@@ -118,6 +117,6 @@ def adaptive(
                 number, credit = copy * job.stride + slot, space.contest[row + i]
                 count = _queue(job, adjoint, count, space.parents[slot], number, credit)
                 if count == job.stride:
-                    _flush(job, space, adjoint, count, onto, weigh)
+                    _flush(job, space, adjoint, count, onto, share)
                     count = 0
-    _flush(job, space, adjoint, count, onto, weigh)
+    _flush(job, space, adjoint, count, onto, share)

@@ -153,7 +153,7 @@ class Adjoint(NamedTuple):
 
     programs: Longs  # [*, BACKWARD_PROGRAM_SIZE]
     crediting_step: int  # a function of `_credit`, or null
-    score: int
+    discount: float  # of the selections' score terms
 
     of_increments: Reals  # the cotangents of the job's results, each of which but this may be null
     of_mean: Reals

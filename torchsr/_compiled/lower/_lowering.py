@@ -19,7 +19,7 @@ from torchsr._compiled.lower._call import Call
 from torchsr._compiled.lower._elements import Check, Elements, Operand, cast, type_of
 from torchsr._compiled.lower._lanes import Guess, Mixed
 from torchsr._compiled.lower._loops import Loops
-from torchsr._compiled.record._format import COTANGENT, LOOP_ENTRIES, Number, Record, Ref
+from torchsr._compiled.record._format import BIND, COTANGENT, LOOP_ENTRIES, Number, Record, Ref
 from torchsr._compiled.rules import _elementwise, _table
 from torchsr._core import _torch_internals
 
@@ -114,6 +114,9 @@ class Lowered:
             increment, strict = self._increment.to(real), self.record.strict
             for check in self.checks:
                 increment = where(check.valid, increment, math.nan)
+            if any(entry.name == BIND for entry in self.record.entries):
+                # A candidate's own parameters may be invalid, which is no fault of the model's.
+                increment = where(increment < math.inf, increment, -math.inf)
             reported = [check.valid for check in self.checks if strict]
             self._kernels[with_remainders] = self._elements.candidate.kernel(
                 rows, increment, reported
@@ -134,6 +137,8 @@ class Lowered:
             found = self._source(call.args, call.results[0])
         elif call.name in LOOP_ENTRIES:
             found = self._loops.lower(call, self._position)
+        elif call.name == BIND:
+            found = self._bind(call.args[0], call.results)
         elif call.name == "require":
             found = self._require(*call.args)
         elif call.name in _elementwise.FUNCTIONS:
@@ -171,6 +176,15 @@ class Lowered:
             nodes = [node.to(I64) + lost for node, lost in zip(nodes, remainders, strict=True)]
         nodes = [cast(node, ref.dtype) for node in nodes]
         return elements.encode(nodes, elements.lanes.candidates[..., None])
+
+    def _bind(self, values: Ref, parameters: tuple[Ref, ...]) -> list[np.ndarray]:
+        """In no lane, as with a draw that has no axis for the particles: each reads its own."""
+        elements = self._elements
+        nodes = iter(elements.of_a_candidate(Operand(elements.codes(values), values.dtype)))
+        return [
+            elements.encode(list(itertools.islice(nodes, math.prod(ref.shape)))).reshape(ref.shape)
+            for ref in parameters
+        ]
 
     def _require(self, valid: Ref, problem: str, advice: str) -> list[np.ndarray]:
         def note(node: Node) -> Node:

@@ -128,7 +128,10 @@ def record_step(
     recorder.dummies, recorder.belongings = way.dummies, belongings
     dial = Dial(moment.t, recorder, dict(way.plain))
     try:
-        recording = _record(task, moment, way, dial, [] if short_loops is None else short_loops)
+        try:
+            recording = _record(task, moment, way, dial, [] if short_loops is None else short_loops)
+        finally:
+            recorder.release()
         belongings.inspect(recorder.is_traced)
     except BaseException:
         belongings.restore()
@@ -177,13 +180,15 @@ def _record(task: Task, moment: Moment, way: Way, dial: Dial, short_loops: list[
     gaps = Gaps(case == PARTIAL, False, False)
     propagation = Propagation(laws, task.proposal, None, scrutiny, step, y, gaps)
     attributes = _Attributes(model, task.proposal)
-    with contextlib.ExitStack() as modes:
-        if torch.is_inference_mode_enabled():
-            modes.enter_context(torch.inference_mode(False))
-        if care >= Care.THOROUGH:
-            modes.enter_context(ScalarCalls(recorder))
-        with torch.set_grad_enabled(bool(wanted)), _runtime.unvalidated, recorder:
-            x, increments, angles = propagation(_states.from_entries(parents), 1)
+    nothing = contextlib.nullcontext()
+    with (
+        torch.inference_mode(False) if torch.is_inference_mode_enabled() else nothing,
+        ScalarCalls(recorder) if care >= Care.THOROUGH else nothing,
+        torch.set_grad_enabled(bool(wanted)),
+        _runtime.unvalidated,
+        recorder,
+    ):
+        x, increments, angles = propagation(_states.from_entries(parents), 1)
     if assigned := attributes.assigned():
         if dial.conditions:
             raise Unsupported("a method keeps something on the model at some steps only")

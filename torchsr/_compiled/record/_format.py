@@ -6,6 +6,8 @@ import torch
 
 from torchsr._compiled.record import _bytes
 
+# The entry by which parameters take each candidate's own values.
+BIND = "bind"
 # Where a source comes from, if from no slot of the frame.
 COTANGENT = -1
 

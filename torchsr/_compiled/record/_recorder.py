@@ -18,7 +18,7 @@ from torchsr._compiled._unsupported import Ambiguous, NeedsGradients, Unsupporte
 from torchsr._compiled.record import _rewrites
 from torchsr._compiled.record._bytes import bytes_of
 from torchsr._compiled.record._dummies import Traced, dummy, marked
-from torchsr._compiled.record._format import Entry, Number, Ref
+from torchsr._compiled.record._format import BIND, Entry, Number, Ref
 from torchsr._compiled.record._operation_kinds import Kind, about
 from torchsr._compiled.rules import _draws, _elementwise, _table
 from torchsr._core import _torch_internals
@@ -97,6 +97,7 @@ class Recorder(ThreadMode):
         self._gone: dict[int, Tensor] = {}
         self._body: Mark | None = None
         self._own_constants: set[int] = set()
+        self._bound: list[tuple[Tensor, type]] = []
 
     def source(self, origin: tuple, shape: Any, dtype: torch.dtype) -> Tensor:
         """A traced tensor, whose values the kernel will find at `origin`."""
@@ -108,6 +109,26 @@ class Recorder(ThreadMode):
             tensors = [dummy(shape, dtype) for shape, dtype in forms]
         self.note(name, None, args, (), tuple(map(self._adopt, tensors)))
         return tensors
+
+    def bind(self, parameters: list[Tensor], values: Tensor) -> None:
+        """For the rest of the step, `parameters` hold each candidate's own `values` `[..., P]`.
+
+        They keep their shapes, so the model uses them as it always does. Since they are known by
+        their storage, that also holds for any view or other name of them.
+        """
+        results = []
+        for parameter in parameters:
+            size = parameter.numel() * parameter.element_size()
+            if self.is_traced(parameter) or parameter.untyped_storage().nbytes() != size:
+                raise Unsupported("a parameter shares its memory with another tensor")
+            self._bound.append((parameter, type(parameter)))
+            results.append(self._adopt(parameter))
+        self.note(BIND, None, (self.ref(values),), (), tuple(results))
+
+    def release(self) -> None:
+        """The parameters that were bound are no longer dummies."""
+        for parameter, kind in self._bound:
+            parameter.__class__ = kind
 
     def mark(self) -> Mark:
         return Mark(len(self.entries), len(self.numbers), len(self.constants), len(self._alive))

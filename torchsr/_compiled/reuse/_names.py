@@ -98,6 +98,10 @@ class Mentions:
         if names.prying:
             self.note_prying(f"`{code.co_qualname}` uses `{min(names.prying)}`")
 
+    def note_method(self, name: str) -> None:
+        """Of one that is bound already, such as `items.append`, so that no code names it."""
+        self.writes |= name in _WRITING_METHODS
+
     def note_prying(self, reason: str) -> None:
         self.prying = self.prying or reason
 

@@ -52,7 +52,7 @@ _READING_FILES = {
     *("iterdir", "glob", "rglob", "walk"),
 }
 # Between two sequences, so that an item which moves from one to the next is seen to have moved.
-_END = (None,)
+_END = (object(),)
 
 
 class _TooMany(Exception):
@@ -145,6 +145,7 @@ class _Survey:
             if not is_pure(type(thing).__module__):
                 self._attributes.visit_class(type(thing), place)
         elif isinstance(thing, types.BuiltinFunctionType):
+            self._mentions.note_method(thing.__name__)
             self._code.visit_builtin(thing, place)
         elif isinstance(thing, types.MethodType):
             self._visit_within(place, thing.__func__, thing.__self__)
@@ -255,7 +256,8 @@ class _Survey:
             self._visit(place, ITEM, enumerate(list(thing)))
         elif base := next(filter(_trusted_code.VALUES.__contains__, kind.__mro__), None):
             self._found.marks.append(vars(base)["__repr__"](thing))
-        elif not _trusted_code.has_no_state_in_c(kind):
+        # Other threads change a semaphore or an event, and to undo that would hang them.
+        elif kind.__module__ == "threading" or not _trusted_code.has_no_state_in_c(kind):
             return self._found.note_obstacle(f"is a `{kind.__name__}`, which cannot be watched")
         if slots := Slots.of(thing):
             self._visit_slots(slots, place)

@@ -86,8 +86,8 @@ def may_be_the_users(name: str, member: Any) -> bool:
 
 
 def is_a_ready_model(kind: type) -> bool:
-    """Or their base, `StateSpaceModel`."""
-    return kind.__module__.startswith("torchsr.model")
+    """Or one of their bases."""
+    return kind.__module__.startswith(("torchsr.model", "torchsr.parameter"))
 
 
 def is_read_by_name(kind: type) -> bool:

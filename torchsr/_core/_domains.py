@@ -1,11 +1,14 @@
 """The valid values of parameters, and maps onto them that keep learned ones valid."""
 
+import copy
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import constraints, transform_to
+from torch.distributions.constraints import Constraint
 
 
 class Domain(NamedTuple):
@@ -50,3 +53,36 @@ COVARIANCE = Domain("a symmetric, positive semi-definite matrix", np.isfinite, _
 # Models refer to their domains by key, since lambdas do not pickle.
 DOMAINS = {"real": REAL, "positive": POSITIVE, "correlation": CORRELATION, "factor": COVARIANCE}
 KEYS = {domain.description: key for key, domain in DOMAINS.items()}
+
+
+def key_of(constraint: Constraint) -> str | Constraint:
+    """Torch's own map onto the positive numbers can round to 0 or overflow, so ours stands in."""
+    if type(constraint) is type(constraints.real):
+        return "real"
+    bound: Any = getattr(constraint, "lower_bound", None)
+    is_a_ray = type(constraint) in (type(constraints.positive), type(constraints.nonnegative))
+    return "positive" if is_a_ray and isinstance(bound, int | float) and bound == 0 else constraint
+
+
+def of(key: str | Constraint) -> Domain:
+    if isinstance(key, str):
+        return DOMAINS[key]
+    transform = transform_to(key)
+
+    def contains(values: np.ndarray) -> np.ndarray:
+        on_the_host = converted(key, Tensor.cpu)
+        return np.asarray(on_the_host.check(torch.from_numpy(values)))
+
+    return Domain(f"within {key}", contains, transform, transform.inv)
+
+
+def converted(key: Any, convert: Callable[[Tensor], Tensor]) -> Any:
+    """With its bounds converted, if they are tensors. Users' constraints stay as they are."""
+    if isinstance(key, Tensor):
+        return convert(key)
+    if isinstance(key, list):
+        return [converted(part, convert) for part in key]
+    if isinstance(key, Constraint):
+        key = copy.copy(key)
+        vars(key).update({name: converted(part, convert) for name, part in vars(key).items()})
+    return key

@@ -1,0 +1,188 @@
+"""The likelihood's shape about its maximum, which gives the standard errors.
+
+A particle filter's Hessian is too noisy, and is blind to jumps. So a quadratic is fitted to runs at
+points all round the maximum. That also shows where the maximum really is.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsr._fitting._clock import Clock
+from torchsr._fitting._likelihood import COLLAPSE, Particles
+from torchsr._fitting._scales import Scales
+
+_MOST_ROUNDS = 8
+# Candidates over all runs, beyond which only two rounds are made.
+_MOST_WORK = 2e9
+# An axis is flat if the likelihood has not fallen at this many times a coordinate's `reach`.
+_FURTHEST = 5
+# The least eigenvalue of the correlations, below which the estimates lie on a ridge.
+_NARROWEST = 0.01
+
+
+class Curvature(NamedTuple):
+    """The estimates' covariance is `axes @ axes.T`.
+
+    Attributes:
+        axes: `[P, K]`.
+        is_flat: `[K]`, the axes along which the likelihood does not fall as a quadratic does.
+        is_noisy: `[K]`, those whose curvature was lost in the noise.
+    """
+
+    axes: Tensor
+    is_flat: Tensor
+    is_noisy: Tensor
+
+    @classmethod
+    def of(cls, axes: Tensor, is_flat: Tensor, is_noisy: Tensor) -> "Curvature":
+        """With the axis of a narrow ridge counted as flat."""
+        rows = torch.nn.functional.normalize(axes[axes.any(1)], eps=1e-300)
+        if len(rows) > 1 and torch.linalg.svdvals(rows)[-1] ** 2 < _NARROWEST:
+            is_flat = is_flat.index_fill(0, rows.square().sum(0).argmax(), True)
+        return cls(axes, is_flat, is_noisy & ~is_flat)
+
+
+def exact(hessian: Tensor, is_free: Tensor, is_bounded: Tensor) -> Curvature:
+    """From a Hessian `[P, P]`, in the coordinates that are free."""
+    units = hessian.diagonal().abs().clamp(min=1e-300).rsqrt()
+    basis = units.diag()[:, is_free]
+    bends, directions = torch.linalg.eigh(-basis.T @ hessian @ basis)
+    axes = basis @ directions / bends.clamp(min=1e-8).sqrt()
+    # Such an error in a logarithm means that the maximum is on the boundary.
+    is_flat = (bends < 1e-6) | (axes.abs() * is_bounded[:, None] > _FURTHEST / 2).any(0)
+    return Curvature.of(axes, is_flat, torch.zeros_like(is_flat))
+
+
+class Summit(NamedTuple):
+    """`is_settled` is false if the maximum was still moving when the rounds ended."""
+
+    point: Tensor
+    curvature: Curvature | None
+    is_settled: bool
+
+
+class _Quadratic(NamedTuple):
+    """In the units of a basis. `bends` `[K]` are the curvatures along `directions` `[K, K]`."""
+
+    slope: Tensor
+    bends: Tensor
+    directions: Tensor
+    error: float
+    residual: float
+
+
+def surveyed(
+    likelihood: Particles, point: Tensor, scales: Scales, is_free: Tensor, clock: Clock
+) -> Summit:
+    """Fit quadratics in rounds. Each is centred on the last one's peak, and stretched by it so
+    that the likelihood falls equally in all directions."""
+    size, pf, given = int(is_free.sum()), likelihood.filter, likelihood.filter.num_particles
+    pairs = max(40, math.ceil(0.6 * (size + 1) * (size + 2)))
+
+    def affordable() -> float:
+        work = likelihood.copies * likelihood.candidates(pf.num_particles)
+        return _MOST_WORK / (2.25 * pairs * work * likelihood.data.y.shape[-2])
+
+    while affordable() < 2 and pf.num_particles > likelihood.given_size:
+        pf.num_particles //= 2
+    try:
+        noise = likelihood.estimate(point, 16).noise / math.sqrt(likelihood.copies)
+        if not (size and math.isfinite(noise)):
+            return Summit(point, None, True)
+        pairs = math.ceil(pairs * max(min((noise / 0.2) ** 2, 4, affordable() / 4), 1))
+        survey = _Survey(likelihood, point, scales, is_free, noise)
+        for done in range(int(min(max(affordable(), 2), _MOST_ROUNDS))):
+            survey.sample(pairs, clock)
+            if clock.is_up or (survey.refit() and done):
+                break
+        return Summit(survey.centre, survey.curvature, survey.is_settled)
+    finally:
+        pf.num_particles = given
+
+
+class _Survey:
+    def __init__(
+        self, likelihood: Particles, point: Tensor, scales: Scales, is_free: Tensor, noise: float
+    ) -> None:
+        self._likelihood, self.centre, self._noise = likelihood, point, noise
+        self._limits, self._basis = _FURTHEST * scales.reach, scales.error.diag()[:, is_free]
+        # Where draws from the estimates' law would lie, or further out if the runs are noisy.
+        self._radius = math.sqrt(max(int(is_free.sum()), 2) * max(1, 2 * noise))
+        self._points: list[Tensor] = []
+        self._values: list[float] = []
+        self.curvature: Curvature | None = None
+        self.is_settled = True
+
+    def sample(self, pairs: int, clock: Clock) -> None:
+        """Opposite points, so that the curvature owes nothing to any skew."""
+        for number, _ in enumerate(clock.steps("Standard errors", pairs, 0.4)):
+            draw = self.centre.new_empty(self._basis.shape[1])
+            draw.normal_(generator=self._likelihood.generator)
+            move = self._basis @ draw * self._radius / draw.norm()
+            move = move * (0.6 if number % 4 == 1 else 1)
+            for point in [self.centre + move, self.centre - move, self.centre][
+                : 2 + (number % 4 == 0)
+            ]:
+                self._points.append(point)
+                self._values.append(self._likelihood.runs(point).sum(1).mean().item())
+
+    def refit(self) -> bool:
+        """Move and stretch the design, and say whether it was nearly right as it was."""
+        if (found := self._regressed()) is None:
+            self._basis = self._basis / 2
+            return False
+        axes, bends = self._basis @ found.directions, found.bends
+        least = (self._radius * axes / self._limits[:, None]).square().amax(0)
+        is_flat = bends < least
+        is_bent = found.residual**2 - self._noise**2 > (0.2 * self._radius**2) ** 2
+        is_flat[0] |= is_bent
+        floor = least.clamp(min=found.error)
+        is_noisy = bends < 2.5 * found.error
+        self.curvature = Curvature.of(axes / bends.maximum(floor).sqrt(), is_flat, is_noisy)
+        trusted = bends.maximum(floor).clamp(0.1, 100)
+        self._basis = axes / trusted.sqrt()
+        has_moved = self._climb(axes, found.directions.T @ found.slope, trusted)
+        return not has_moved and bool(((trusted > 0.5) & (trusted < 2)).all())
+
+    def _climb(self, axes: Tensor, slope: Tensor, bends: Tensor) -> bool:
+        """Take Newton's step, and say whether it was a long one. A long one must prove itself."""
+        step = slope / bends
+        step = step * min(1, 2 * self._radius / max(step.norm().item(), 1e-300))
+        gain, self.is_settled = (slope @ step - bends @ step**2 / 2).item(), True
+        if gain > 0.25:
+            here = self._likelihood.estimate(self.centre, 32)
+            tries = [step, step / 2]
+            found = [self._likelihood.estimate(self.centre + axes @ each, 32) for each in tries]
+            there = max(found)
+            if there.value <= here.value + here.error:
+                return False
+            step, self.is_settled = tries[found.index(there)], not there.is_clearly_above(here, 0.5)
+        self.centre = self.centre + axes @ step
+        return gain > 0.02 * max(len(step), 2)
+
+    def _regressed(self) -> _Quadratic | None:
+        """None if too few of the runs nearby were possible."""
+        if not self._points:
+            return None
+        values = self.centre.new_tensor(self._values)
+        places = (torch.stack(self._points) - self.centre) @ torch.linalg.pinv(self._basis).T
+        is_near = places.norm(dim=1) < 1.3 * self._radius
+        is_used, size = is_near & (values > COLLAPSE / 4), places.shape[1]
+        places, values = places[is_used], values[is_used]
+        rows, columns = torch.triu_indices(size, size, device="cpu")
+        products = places[:, rows] * places[:, columns]
+        design = torch.cat([torch.ones_like(places[:, :1]), places, products], 1)
+        if len(design) < max(1.8 * design.shape[1] + 8, 0.7 * int(is_near.sum())):
+            return None
+        inverse = torch.linalg.pinv(design.T @ design, hermitian=True)
+        fitted = inverse @ design.T @ (values - values.mean())
+        residuals = values - values.mean() - design @ fitted
+        residual = math.sqrt(residuals.square().sum() / (len(design) - design.shape[1]))
+        upper = places.new_zeros(size, size).index_put((rows, columns), fitted[1 + size :])
+        bends, directions = torch.linalg.eigh(-upper - upper.T)
+        # Independent errors in a matrix's entries move its eigenvalues by about this much.
+        error = residual * math.sqrt(2 * size * inverse.diagonal()[1 + size :].mean())
+        return _Quadratic(fitted[1 : 1 + size], bends, directions, error, residual)

@@ -1,0 +1,120 @@
+"""Standard errors on the constrained scale, and the doubts that a user should hear of."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsr._fitting._coordinates import Coordinates
+from torchsr._fitting._curvature import Curvature
+from torchsr._fitting._starts import Start, ranked
+
+_Z = 1.959964
+_GO_ON = "Go on with torchsr.fit(..., resume=fit)."
+# An entry is in doubt if unsound axes give it over this share of its variance.
+_DOUBTFUL = 0.3
+
+
+class Errors(NamedTuple):
+    """For each of the `Coordinates`' labels, `[Q]`. The bounds are those of a 95% interval."""
+
+    errors: Tensor
+    low: Tensor
+    high: Tensor
+    is_flat: Tensor
+    is_noisy: Tensor
+
+
+def errors(coordinates: Coordinates, point: Tensor, curvature: Curvature | None) -> Errors:
+    """By the delta method. A lone raw number's interval is mapped through its constraint."""
+    entries = coordinates.entries(point)
+    if curvature is None:
+        unknown, no = (
+            torch.full_like(entries, math.nan),
+            torch.zeros_like(entries, dtype=torch.bool),
+        )
+        return Errors(unknown, unknown, unknown, no, no)
+    jacobian = coordinates.jacobian(point)
+    shares = (jacobian @ curvature.axes).square()
+    variances, raw_errors = shares.sum(1), curvature.axes.norm(dim=1)
+    # The likelihood does not depend on these. A fixed entry, such as a triangle's 0, has no error.
+    is_idle = jacobian.any(1) & (variances == 0)
+    found = variances.sqrt().masked_fill(is_idle, math.inf)
+    low, high = entries - _Z * found, entries + _Z * found
+    for entry, row in enumerate(jacobian):
+        if row.count_nonzero() == 1 and not is_idle[entry]:
+            move = _Z * raw_errors * row.sign()
+            low[entry], high[entry] = (coordinates.entries(point + m)[entry] for m in (-move, move))
+    is_flat, is_noisy = (
+        shares[:, axes].sum(1) > _DOUBTFUL * variances
+        for axes in (curvature.is_flat, curvature.is_noisy)
+    )
+    return Errors(found, low, high, is_flat | is_idle, is_noisy & ~is_flat)
+
+
+def about_errors(labels: list[str], found: Errors) -> list[str]:
+    causes = {
+        "the likelihood has a ridge there, or is flat, as it is where a parameter is at its bound "
+        "or changes nothing. Use fit.profile": found.is_flat,
+        "the filter's noise hides the likelihood's curvature. Use more particles, or "
+        "fit.profile": found.is_noisy,
+    }
+    return [
+        f"The standard errors of {', '.join(itertools.compress(labels, mask))} are unreliable: "
+        f"{cause}."
+        for cause, mask in causes.items()
+        if mask.any()
+    ]
+
+
+def about_starts(starts: list[Start], size: int) -> list[str]:
+    """Before the best has had its last polish, which the others go without."""
+    best, *others = ranked(starts)
+    if others and best.estimate.is_clearly_above(others[0].estimate, 2 + min(size, 40) / 4):
+        gap = best.estimate.value - others[0].estimate.value
+        behind = (
+            "all others collapsed"
+            if others[0].estimate.has_collapsed
+            else f"the next is {gap:.1f} nats lower"
+        )
+        return [
+            f"The starts disagree: only one reached the best maximum, and {behind}. There may be a "
+            "higher one. Try more starts."
+        ]
+    return []
+
+
+def about_twins(starts: list[Start], curvature: Curvature | None) -> list[str]:
+    """Of maxima that are as high as the best, but elsewhere."""
+    best, *others = ranked(starts)
+    if curvature is None or curvature.is_flat.any() or curvature.is_noisy.any():
+        return []
+    whiten = torch.linalg.pinv(curvature.axes)
+    if len(whiten) < len(best.point):  # Two points may then stand for the same values.
+        return []
+    for other in others:
+        expected_fall = (whiten @ (other.point - best.point)).square().sum() / 2
+        if other.estimate.value > best.estimate.value - 2 and expected_fall > 20 + 2 * len(whiten):
+            return [
+                f"The starts disagree: start {other.number} found a maximum about as high at quite "
+                "other values. The standard errors describe only the one that is reported."
+            ]
+    return []
+
+
+def about_the_search(
+    obstacle: str | None, is_small: bool, is_settled: bool, was_cut: str | None
+) -> list[str]:
+    doubts = []
+    if obstacle and is_small:
+        doubts.append(
+            "The model cannot take a value of its parameters for each particle, because "
+            f"{obstacle}. So the fit went without iterated filtering, and may need a better start."
+        )
+    if was_cut:
+        doubts.append(f"The search {was_cut}, and may still be climbing. {_GO_ON}")
+    elif not is_settled:
+        doubts.append(f"The search was still climbing when it ended. {_GO_ON}")
+    return doubts

@@ -25,7 +25,11 @@ def train(model, proposal, iterations):
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, iterations)
     for _ in range(iterations):
         optimizer.zero_grad()
-        pf(model.simulate(10, (16,))[1]).log_likelihood.mean().neg().backward()
+        state = None
+        for y in model.simulate(10, (16,))[1].split(1, dim=-2):
+            result = pf(y, state=state)
+            result.log_likelihood.mean().neg().backward()
+            state = result.state.detach()
         torch.nn.utils.clip_grad_norm_(proposal.parameters(), 1.0)
         optimizer.step()
         schedule.step()

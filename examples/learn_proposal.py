@@ -9,26 +9,32 @@ from torchsr import SemiIndependentResampler as SR
 from torchsr.tensorboard import TensorBoardLogger
 
 parser = common.parser(__file__, __doc__, logs=True)
-parser.add_argument("--iterations", type=int, default=150, help="steps of the optimiser")
+parser.add_argument("--iterations", type=int, default=200, help="steps of the optimiser")
 parser.add_argument("--tracks", type=int, default=500, help="new tracks to test on")
 args = common.parse(parser)
 
 model = torchsr.models.RangeBearing()
 proposal = torchsr.proposals.GaussianProposal(state_dim=4, obs_dim=2)
-# A proposal learns best from the pathwise gradient and few particles.
-pf = ParticleFilter(model, 10, SR(5, gradient="pathwise"), proposal)
-optimizer = torch.optim.Adam(pf.parameters(), lr=0.02)
+# The recipe of docs/learning.md.
+pf = ParticleFilter(model, 30, SR(5, reweight=True, gradient="pathwise"), proposal)
+optimizer = torch.optim.Adam(proposal.parameters(), lr=0.01)
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.iterations)
 
 with TensorBoardLogger(args.logdir) as logger:
     for iteration in range(args.iterations):
-        x, y = model.simulate(10, (32,))  # The states are for the logs only.
+        x, y = model.simulate(10, (16,))  # The states are for the logs only.
         optimizer.zero_grad()
-        result = pf(y)
-        loss = -result.log_likelihood.mean()
-        loss.backward()
+        state, loss = None, 0.0
+        for observation in y.split(1, dim=-2):
+            result = pf(observation, state=state)
+            part = -result.log_likelihood.mean()
+            part.backward()
+            # A gradient that runs back through earlier steps is far noisier.
+            state, loss = result.state.detach(), loss + part.item()
+        with torch.no_grad():
+            result = pf(y, seed=iteration)  # The logs' curves need whole series.
         logger.log_training(iteration, loss, result, x, pf, curves=iteration % 25 == 0)
-        torch.nn.utils.clip_grad_norm_(pf.parameters(), 1.0)
+        torch.nn.utils.clip_grad_norm_(proposal.parameters(), 1.0)
         optimizer.step()
         schedule.step()
 

@@ -25,6 +25,9 @@ class LinearizedProposal(nn.Module):
     linear model this is the locally optimal proposal. It has no parameters, and skips missing
     coordinates. It maps a prior and `y` `[*batch, Dy]` to a Gaussian over `[M, *batch, Dx]`.
 
+    One Gaussian covers one mode. Where the observation is far from linear over the prior's
+    spread, as a square is near 0, semi-independent resampling from the prior can do better.
+
     The prior's noise may be singular. A named state's entries must be Gaussian or tensors; the
     former are updated together, and each gets its marginal.
     """

@@ -1,13 +1,12 @@
 """Does k="auto" gain on three epidemics, beside a bootstrap filter with as many draws?
 
 The state's error is that of the filtered number of the infectious, from one run of a far larger
-filter. Each ± is a standard error, from resampling the runs. cholera.py, outbreak.py and
-examples/measles.py credit the data.
+filter. Each ± is a standard error, from resampling the runs. outbreak.py, and the
+examples cholera.py and measles.py, credit the data.
 """
 
 import argparse
 
-import cholera
 import outbreak
 import torch
 from auto import Figure, Race, likelihood
@@ -38,7 +37,9 @@ def at_equal_draws(model, y, inputs, runs):
 
 def dacca(args):
     """Cholera in Dacca, at pomp's parameters."""
-    at_equal_draws(cholera.Cholera(), *cholera.read(args.dacca), 2 * args.runs)
+    import cholera
+
+    at_equal_draws(cholera.Cholera(), *cholera.read_months(args.dacca), 2 * args.runs)
 
 
 def london(args):

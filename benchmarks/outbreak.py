@@ -7,13 +7,13 @@ import math
 
 import numpy as np
 import torch
-from torch.distributions import Binomial, NegativeBinomial
+from torch.distributions import Binomial, NegativeBinomial, constraints
 
 import torchsr
 
 WEEKS, DAYS, POPULATION = 42, 7, 38_000
 # Rates are a week's.
-CONTACT, RECOVERY, REPORTED, SUSCEPTIBLE, SIZE = 3.63, 2.0, 0.0557, 0.613, 10.0
+RECOVERY, SIZE = 2.0, 10.0
 
 
 def read(path):
@@ -25,12 +25,18 @@ def read(path):
 class Outbreak(torchsr.StateSpaceModel):
     """The susceptible and the infectious, and H, the week's recoveries."""
 
+    def __init__(self, beta=3.63, rho=0.0557, eta=0.613):
+        super().__init__()
+        self.beta = torchsr.Parameter(beta, constraints.positive)
+        self.rho = torchsr.Parameter(rho, constraints.unit_interval)
+        self.eta = torchsr.Parameter(eta, constraints.unit_interval)
+
     def initial(self, step):
-        return self.transition({"S": round(SUSCEPTIBLE * POPULATION), "I": 1}, step)
+        return self.transition({"S": (self.eta * POPULATION).round()[None], "I": 1}, step)
 
     def transition(self, x, step):
         def day(x, i):
-            force = CONTACT * x["I"] / POPULATION
+            force = self.beta * x["I"] / POPULATION
             ill = step.sample(Binomial(x["S"], -torch.expm1(-force / DAYS)))
             well = step.sample(Binomial(x["I"], -math.expm1(-RECOVERY / DAYS)))
             return {"S": x["S"] - ill, "I": x["I"] + ill - well, "H": x["H"] + well}
@@ -38,5 +44,5 @@ class Outbreak(torchsr.StateSpaceModel):
         return step.repeat(day, {**x, "H": 0}, DAYS)
 
     def observation(self, x, step):
-        mean = REPORTED * x["H"]
+        mean = self.rho * x["H"]
         return NegativeBinomial(SIZE, probs=mean / (mean + SIZE))

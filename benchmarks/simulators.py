@@ -5,7 +5,6 @@ import sys
 import time
 from pathlib import Path
 
-import cholera
 import peers
 import torch
 from harness import announced, chosen, options, race
@@ -69,7 +68,9 @@ def london(args):
 
 def dacca(args):
     """Cholera: 600 months of 20 Euler steps, with a normal draw in each."""
-    plain, with_gradient = runs(compiled(cholera.Cholera()), cholera.read(args.dacca))
+    import cholera
+
+    plain, with_gradient = runs(compiled(cholera.Cholera()), cholera.read_months(args.dacca))
     beside_pypomp("Dacca", plain, args.rounds)
     beside_pypomp("Dacca's gradient", with_gradient, args.rounds)
 

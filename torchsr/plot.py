@@ -1,8 +1,8 @@
-"""Plots of a filter's run on matplotlib axes. They need the `plot` extra.
+"""Plots of a filter's run, and of a fit, on matplotlib axes. They need the `plot` extra.
 
-Each function takes a `FilterResult`, and all but `ess` also a `KalmanResult`. It draws on `ax` (the
-current axes by default), and returns it. Further keywords, such as `label` and `color`, go to the
-main line. A series counts only as far as the end that `lengths` gave it.
+Each function draws on `ax` (the current axes by default), and returns it. Further keywords, such as
+`label` and `color`, go to the main line. A series counts only as far as the end that `lengths` gave
+it.
 
 A named state's coordinates go by number, through its entries end to end, or by name: "position"
 for all of an entry's, "position[1]" for one. Its truth is a dict with some of its keys.
@@ -17,12 +17,14 @@ try:
 except ImportError as error:
     raise ImportError("torchsr.plot needs matplotlib: pip install matplotlib") from error
 
+from torchsr._core import _checks
 from torchsr._monitoring import _curves, _drawing
 from torchsr._monitoring._coordinates import Choice
+from torchsr.fitting import Fit, Profile
 from torchsr.kalman import KalmanResult
 from torchsr.results import FilterResult
 
-__all__ = ["ess", "estimate", "rmse", "track"]
+__all__ = ["ess", "estimate", "profile", "rmse", "traces", "track"]
 
 
 def estimate(
@@ -100,6 +102,40 @@ def rmse(
     ax, curves = _axes(ax), _curves.read(result, truth)
     steps, errors = curves.rmse(coordinates, angles)
     return _line(ax, _times(ax, curves, times)[steps - curves.steps[0]], errors, "RMSE", style)
+
+
+def traces(fit: Fit, name: str | None = None, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Each start's log-likelihood over the iterations, with the best start in colour.
+
+    Args:
+        name: a parameter to draw instead, as the fit's table names it.
+    """
+    _checks.instance("fit", fit, Fit)
+    column = 0 if name is None else 1 + fit._labels.index(_checks.choice("name", name, fit._labels))
+    ax, lines = _axes(ax), fit._traces[..., column].numpy(force=True)
+    ax.plot(lines.T, color="gray", linewidth=0.6, alpha=0.6)
+    ax.plot(best := lines[fit.starts.argmax()], **{"linewidth": 1, **style})
+    ax.set(xlabel="iteration", ylabel=name or "log-likelihood")
+    if name is None and np.isfinite(best).any():
+        # The first iterations lie so far below that they would flatten all the others.
+        top, low = np.nanmax(lines), min(np.nanquantile(lines, 0.25), np.nanquantile(best, 0.1))
+        ax.set_ylim(low - 0.1 * (top - low) - 0.1, top + 0.1 * (top - low) + 0.1)
+    return ax
+
+
+def profile(profile: Profile, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """A profile's points, the curve through them, its cut-off and its interval."""
+    _checks.instance("profile", profile, Profile)
+    ax, (grid, curve) = _axes(ax), profile._curve.numpy(force=True)
+    (line,) = ax.plot(grid, curve, **style)
+    points = (each.numpy(force=True) for each in (profile.values, profile.log_likelihood))
+    ax.plot(*points, ".", color=line.get_color())
+    ax.axhline(profile.cutoff, color="gray", linestyle="--", linewidth=1)
+    ax.axvspan(*np.clip(profile.interval, grid[0], grid[-1]), color="gray", alpha=0.15, lw=0)
+    fall = curve.max() - profile.cutoff
+    ax.set(xlabel=profile.name, ylabel="log-likelihood")
+    ax.set_ylim(profile.cutoff - 2 * fall, curve.max() + fall / 2)
+    return ax
 
 
 def _axes(ax: Axes | None) -> Axes:

@@ -143,9 +143,8 @@ def test_functions_of_numbers(name):
 @pytest.mark.parametrize("name", LAWS)
 def test_laws(name, way):
     law, table = LAWS[name]
-    way = (
-        "step.sample" if (name, way) == ("Categorical", "returned") else way
-    )  # Its draws are ints.
+    if (name, way) == ("Categorical", "returned"):
+        way = "step.sample"  # The state would turn from reals to integers.
     assert not differences(filters(lambda step, x, *args: WAYS[way](law(*args), step)), table)
 
 

@@ -1,5 +1,6 @@
 """Climbs by the gradient: with Adam where that is noisy, and with BFGS where it is exact."""
 
+import itertools
 import math
 import statistics
 from collections.abc import Callable, Iterable
@@ -15,7 +16,7 @@ _MOMENTUM, _MEMORY = 0.9, 0.99
 # The last part of the path is averaged, which removes most of its noise.
 _AVERAGED = 0.25
 # In nats: an exact search ends when it expects to gain less.
-_TOLERANCE = 1e-6
+_TOLERANCE = 1e-5
 
 
 def adam(
@@ -70,15 +71,14 @@ def bfgs(
             return point, here.value, True
         length = (direction / units).abs().max().item()
         step = direction * min(1, bound / length)
-        for halvings in range(12):
-            if (
-                there := slope(point + step)
-            ).value > here.value and there.gradient.isfinite().all():
-                bound = bound * 2 if halvings == 0 and length > bound else bound
+        for cuts in itertools.count():
+            if not here.gradient @ step > _TOLERANCE:
+                return point, here.value, True  # Rounding hides what is left.
+            there = slope(point + step)
+            if there.value > here.value and there.gradient.isfinite().all():
+                bound = bound * 2 if cuts == 0 and length > bound else bound
                 break
             step = step / 3
-        else:
-            return point, here.value, True  # Rounding hides what is left.
         change = here.gradient - there.gradient
         if (bend := step @ change) > 0:
             pulled = inverse @ change

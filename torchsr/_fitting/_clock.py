@@ -6,6 +6,9 @@ from collections.abc import Iterator
 
 from torchsr._core import _progress
 
+# The share of a budget that the search leaves, for weighing what it has found.
+_RESERVE = 0.1
+
 
 class Clock:
     """With no `seconds`, every stage runs to its end.
@@ -15,7 +18,8 @@ class Clock:
     """
 
     def __init__(self, seconds: float | None, shown: bool) -> None:
-        self._end = math.inf if seconds is None else time.monotonic() + seconds
+        now, seconds = time.monotonic(), seconds or math.inf
+        self._end, self._deadline = now + (1 - _RESERVE) * seconds, now + seconds
         self._shown, self.was_short = shown, False
 
     def steps(self, stage: str, count: int, share: float, least: int = 0) -> Iterator[float]:
@@ -33,8 +37,12 @@ class Clock:
                 tick(1)
 
     def stop(self) -> None:
-        self._end = time.monotonic()
+        self._end = self._deadline = time.monotonic()
+
+    def use_the_reserve(self) -> None:
+        self._end = self._deadline
 
     @property
     def is_up(self) -> bool:
-        return time.monotonic() >= self._end
+        self.was_short |= (is_up := time.monotonic() >= self._end)
+        return is_up

@@ -172,7 +172,7 @@ def _part(model: nn.Module, stored_as: str, raw: Tensor, place: slice) -> Part:
 
 
 def _ends(name: str, ends: Any, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-    if not (hasattr(ends, "__len__") and getattr(ends, "ndim", 1) and len(ends) == 2):
+    if not (hasattr(ends, "__len__") and getattr(ends, "shape", None) != () and len(ends) == 2):
         raise ValueError(f"search[{name!r}] must be a pair (low, high), not {ends!r}.")
     low, high = (_data.as_tensor(f"search[{name!r}]", end).detach().cpu().double() for end in ends)
     if not all(_checks.broadcasts_to(end.shape, shape) for end in (low, high)):

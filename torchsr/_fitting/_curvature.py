@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torchsr._fitting._clock import Clock
 from torchsr._fitting._likelihood import COLLAPSE, Particles
@@ -28,21 +29,29 @@ class Curvature(NamedTuple):
 
     Attributes:
         axes: `[P, K]`.
-        is_flat: `[K]`, the axes along which the likelihood does not fall as a quadratic does.
-        is_noisy: `[K]`, those whose curvature was lost in the noise.
+        flat: `[P, *]`, moves of a standard error along which the likelihood does not fall as a
+            quadratic does, or lies on a narrow ridge.
+        noisy: `[P, *]`, those along which its curvature was lost in the noise.
     """
 
     axes: Tensor
-    is_flat: Tensor
-    is_noisy: Tensor
+    flat: Tensor
+    noisy: Tensor
 
     @classmethod
     def of(cls, axes: Tensor, is_flat: Tensor, is_noisy: Tensor) -> "Curvature":
-        """With the axis of a narrow ridge counted as flat."""
-        rows = torch.nn.functional.normalize(axes[axes.any(1)], eps=1e-300)
-        if len(rows) > 1 and torch.linalg.svdvals(rows)[-1] ** 2 < _NARROWEST:
-            is_flat = is_flat.index_fill(0, rows.square().sum(0).argmax(), True)
-        return cls(axes, is_flat, is_noisy & ~is_flat)
+        """From flags `[K]` for the axes."""
+        found = cls(axes, axes[:, is_flat], axes[:, is_noisy & ~is_flat])
+        spreads, longest = found.principal()
+        return found.with_flat(longest[:, :1]) if spreads[-1] ** 2 < _NARROWEST else found
+
+    def principal(self) -> tuple[Tensor, Tensor]:
+        """The correlations' spreads `[K]` and axes `[P, K]`, the longest first. A ridge is one."""
+        _, spreads, turn = torch.linalg.svd(normalize(self.axes, eps=1e-300), full_matrices=False)
+        return spreads, self.axes @ turn.T
+
+    def with_flat(self, moves: Tensor) -> "Curvature":
+        return self._replace(flat=torch.cat([self.flat, moves], 1))
 
 
 def exact(hessian: Tensor, is_free: Tensor, is_bounded: Tensor) -> Curvature:
@@ -51,9 +60,10 @@ def exact(hessian: Tensor, is_free: Tensor, is_bounded: Tensor) -> Curvature:
     basis = units.diag()[:, is_free]
     bends, directions = torch.linalg.eigh(-basis.T @ hessian @ basis)
     axes = basis @ directions / bends.clamp(min=1e-8).sqrt()
+    found = Curvature.of(axes, bends < 1e-6, bends.isnan())
     # Such an error in a logarithm means that the maximum is on the boundary.
-    is_flat = (bends < 1e-6) | (axes.abs() * is_bounded[:, None] > _FURTHEST / 2).any(0)
-    return Curvature.of(axes, is_flat, torch.zeros_like(is_flat))
+    errors = axes.norm(dim=1)
+    return found.with_flat(errors.diag()[:, is_bounded & (errors > _FURTHEST / 2)])
 
 
 class Summit(NamedTuple):
@@ -71,7 +81,6 @@ class _Quadratic(NamedTuple):
     bends: Tensor
     directions: Tensor
     error: float
-    residual: float
 
 
 def surveyed(
@@ -96,8 +105,9 @@ def surveyed(
         survey = _Survey(likelihood, point, scales, is_free, noise)
         for done in range(int(min(max(affordable(), 2), _MOST_ROUNDS))):
             survey.sample(pairs, clock)
-            if clock.is_up or (survey.refit() and done):
+            if (survey.refit(clock) and done) or clock.was_short:
                 break
+        survey.look_for_bends(clock)
         return Summit(survey.centre, survey.curvature, survey.is_settled)
     finally:
         pf.num_particles = given
@@ -107,7 +117,7 @@ class _Survey:
     def __init__(
         self, likelihood: Particles, point: Tensor, scales: Scales, is_free: Tensor, noise: float
     ) -> None:
-        self._likelihood, self.centre, self._noise = likelihood, point, noise
+        self._likelihood, self.centre = likelihood, point
         self._limits, self._basis = _FURTHEST * scales.reach, scales.error.diag()[:, is_free]
         # Where draws from the estimates' law would lie, or further out if the runs are noisy.
         self._radius = math.sqrt(max(int(is_free.sum()), 2) * max(1, 2 * noise))
@@ -123,13 +133,12 @@ class _Survey:
             draw.normal_(generator=self._likelihood.generator)
             move = self._basis @ draw * self._radius / draw.norm()
             move = move * (0.6 if number % 4 == 1 else 1)
-            for point in [self.centre + move, self.centre - move, self.centre][
-                : 2 + (number % 4 == 0)
-            ]:
+            for sign in (1, -1) if number % 4 else (1, -1, 0):
+                point = self.centre + sign * move
                 self._points.append(point)
                 self._values.append(self._likelihood.runs(point).sum(1).mean().item())
 
-    def refit(self) -> bool:
+    def refit(self, clock: Clock) -> bool:
         """Move and stretch the design, and say whether it was nearly right as it was."""
         if (found := self._regressed()) is None:
             self._basis = self._basis / 2
@@ -137,15 +146,28 @@ class _Survey:
         axes, bends = self._basis @ found.directions, found.bends
         least = (self._radius * axes / self._limits[:, None]).square().amax(0)
         is_flat = bends < least
-        is_bent = found.residual**2 - self._noise**2 > (0.2 * self._radius**2) ** 2
-        is_flat[0] |= is_bent
         floor = least.clamp(min=found.error)
         is_noisy = bends < 2.5 * found.error
         self.curvature = Curvature.of(axes / bends.maximum(floor).sqrt(), is_flat, is_noisy)
         trusted = bends.maximum(floor).clamp(0.1, 100)
         self._basis = axes / trusted.sqrt()
-        has_moved = self._climb(axes, found.directions.T @ found.slope, trusted)
+        slope = found.directions.T @ found.slope
+        has_moved = not clock.was_short and self._climb(axes, slope, trusted)
         return not has_moved and bool(((trusted > 0.5) & (trusted < 2)).all())
+
+    def look_for_bends(self, clock: Clock) -> None:
+        """A straight line soon leaves a ridge that bends, so a quadratic makes it look short.
+
+        Further out, the likelihood then falls much faster than that quadratic says.
+        """
+        if self.curvature is None or clock.was_short:
+            return
+        far, centre = 2 * self._radius, self._likelihood.estimate(self.centre, 16)
+        for move in self.curvature.principal()[1].T[:3]:
+            # On both sides, since on one side a skew does the same.
+            sides = [self._likelihood.estimate(self.centre + s * far * move, 8) for s in (1, -1)]
+            if centre.is_clearly_above(max(sides), 0.7 * far**2):
+                self.curvature = self.curvature.with_flat(move[:, None])
 
     def _climb(self, axes: Tensor, slope: Tensor, bends: Tensor) -> bool:
         """Take Newton's step, and say whether it was a long one. A long one must prove itself."""
@@ -185,4 +207,4 @@ class _Survey:
         bends, directions = torch.linalg.eigh(-upper - upper.T)
         # Independent errors in a matrix's entries move its eigenvalues by about this much.
         error = residual * math.sqrt(2 * size * inverse.diagonal()[1 + size :].mean())
-        return _Quadratic(fitted[1 : 1 + size], bends, directions, error, residual)
+        return _Quadratic(fitted[1 : 1 + size], bends, directions, error)

@@ -137,13 +137,12 @@ class Particles:
         )
         self.copies = 2 if data.num_series == 1 and coordinates.is_small else 1
         try:
-            increments = self._first_run()
+            self._first_run()
         except NotCompiled as reason:
             # Only compiling proves that the model can take another batch axis.
-            self.copies, self.obstacle, self.filter.insists = 1, str(reason), False
-            increments = self._first_run()
+            self.copies, self.obstacle = 1, str(reason)
         self.filter.insists = False
-        if increments.isnan().any():
+        if self._first_run().isnan().any():
             checked = ParticleFilter(pf.model, pf.num_particles, layer, pf.proposal, "continue")
             with torch.no_grad():
                 checked(data.y, data.inputs, lengths=data.lengths, seed=0)  # It names the cause.
@@ -204,19 +203,25 @@ class Exact:
 
     @torch.enable_grad()
     def slope(self, point: Tensor) -> Slope:
+        total = self._at(point)
+        return Slope(total.item(), _gradient(total, self.coordinates))
+
+    @torch.no_grad()
+    def value(self, point: Tensor) -> float:
+        return self._at(point).item()
+
+    @torch.enable_grad()
+    def hessian(self, point: Tensor) -> Tensor:
+        gradient = _gradient(self._at(point), self.coordinates, create_graph=True)
+        return torch.stack([_gradient(g, self.coordinates, retain_graph=True) for g in gradient])
+
+    def _at(self, point: Tensor) -> Tensor:
         self.coordinates.move_to(point)
         try:
             total = self._total()
         except INVALID:
-            return Slope(-math.inf, torch.zeros_like(point))
-        gradient = _gradient(total, self.coordinates)
-        return Slope(total.nan_to_num(-math.inf).item(), gradient)
-
-    @torch.enable_grad()
-    def hessian(self, point: Tensor) -> Tensor:
-        self.coordinates.move_to(point)
-        gradient = _gradient(self._total(), self.coordinates, create_graph=True)
-        return torch.stack([_gradient(g, self.coordinates, retain_graph=True) for g in gradient])
+            return point.new_tensor(-math.inf)
+        return total if total.isfinite() else point.new_tensor(-math.inf)
 
     def _total(self) -> Tensor:
         y, inputs, lengths = self.data
@@ -229,9 +234,7 @@ class Exact:
 def quietly() -> Iterator[None]:
     """Without the warnings about gradients, which a fit judges by what they gain."""
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "The gradient (misses|of .* is NaN)|.*the gradient misses"
-        )
+        warnings.filterwarnings("ignore", ".*gradient (misses|of .* is NaN)")
         yield
 
 
@@ -240,7 +243,7 @@ def totals(increments: Tensor) -> Tensor:
     return increments.detach().double().nan_to_num(COLLAPSE, COLLAPSE, COLLAPSE).sum(-1).cpu()
 
 
-def _gradient(total: Tensor, coordinates: Coordinates, **options: bool) -> Tensor:
+def _gradient(total: Tensor, coordinates: Coordinates, **options: Any) -> Tensor:
     raws = [part.raw for part in coordinates.parts]
     if not total.requires_grad:
         return torch.zeros_like(coordinates.now())

@@ -1,6 +1,7 @@
 """One fit from end to end, on one rank or on several."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -47,17 +48,13 @@ class Procedure:
 
     def run(self) -> Fit:
         shares = self._ranks.each(self._explore)
-        self._starts = sorted(
-            (start for share in shares for start in share), key=lambda s: s.number
-        )
+        self._starts = sorted(itertools.chain(*shares), key=lambda start: start.number)
         reached = [start.estimate for start in self._starts]
         best = ranked(self._starts)[0]
         doubts = _verdict.about_starts(self._starts, self._search.coordinates.size)
         owner = best.number % self._ranks.size
-        finishes = self._ranks.each(
-            lambda: self._finish(best) if owner == self._ranks.rank else None
-        )
-        finish = finishes[owner]
+        is_mine = owner == self._ranks.rank
+        finish = self._ranks.each(lambda: self._finish(best) if is_mine else None)[owner]
         assert finish is not None
         best.point, best.trace = finish.summit.point, finish.trace
         doubts += _verdict.about_twins(self._starts, finish.summit.curvature)
@@ -77,6 +74,7 @@ class Procedure:
         was_cut = "ran out of time" if search.clock.was_short else None
         was_cut = "was interrupted" if self._was_interrupted else was_cut
         summit = summit or Summit(best.point, None, False)
+        search.clock.use_the_reserve()
         estimate = search.evaluate(summit.point)
         if estimate.has_collapsed:
             raise FilterCollapse(

@@ -37,20 +37,23 @@ def traced(
     `direction` `[P]` is how the maximum moves as that coordinate moves by a standard error.
     """
     places = torch.linspace(-_WIDTH, _WIDTH, count, dtype=point.dtype, device="cpu")
-    found = search.maximise_given(point + places[:, None] * direction, index, 0.5)
     along = torch.zeros_like(point).index_fill(0, torch.tensor(index), direction[index])
+
+    def guesses(origin: Tensor, moves: Tensor, trend: Tensor) -> Tensor:
+        """The other coordinates follow a `trend`, or stay as they are."""
+        return origin + moves[:, None, None] * torch.stack([trend, along])
+
+    found = search.maximise_given(guesses(point, places, direction), index, 0.5)
     for extension in range(_MOST_EXTENSIONS):
         top, more = max(start.estimate.value for start in found), []
-        for sign, end, inner in ((-1, found[0], found[1]), (1, found[-1], found[-2])):
+        for sign, end, inner in ((-1, found[0], found[3]), (1, found[-1], found[-4])):
             if end.estimate.value > top - 1.5 * drop:
-                # The last two points tell how the ridge goes on, unless they are noisy.
-                slope = (end.point - inner.point) / (end.point - inner.point)[index]
-                move = slope * direction[index] if end.estimate.error == 0 else direction
-                move = move if extension == 0 else along
-                more += [end.point + sign * 2**extension * step * move for step in (0.7, 1.4, 2.1)]
+                secant = end.point - inner.point
+                moves = sign * 2**extension * point.new_tensor([0.7, 1.4, 2.1])
+                more.append(guesses(end.point, moves, secant / secant[index] * direction[index]))
         if not more or search.clock.is_up:
             break
-        found += search.maximise_given(torch.stack(more), index, 0.5)
+        found += search.maximise_given(torch.cat(more), index, 0.5)
         found.sort(key=lambda start: start.point[index].item())
     return found
 
@@ -93,7 +96,7 @@ def half_chi_square(level: float) -> float:
 def _local_quadratic(
     places: Tensor, values: Tensor, centre: Tensor, neighbours: int
 ) -> tuple[Tensor, Tensor]:
-    """Its coefficients `[3]` about `centre` and their covariance, with Cleveland's tricube weights."""
+    """Its coefficients `[3]` about `centre` and their covariance, with tricube weights."""
     distances = places - centre
     distances = distances / (1.05 * distances.abs().kthvalue(neighbours).values)
     weights = (1 - distances.abs() ** 3).clamp(min=0) ** 3

@@ -22,7 +22,7 @@ class Ranks:
         self.size = distributed.get_world_size() if is_shared else 1
 
     def each(self, work: Callable[[], _T]) -> list[_T]:
-        """What `work` gives on each rank. If it fails on one, all raise, and none is left waiting."""
+        """What `work` gives on each rank. If it fails on one, all raise, so that none waits."""
         if self.size == 1:
             return [work()]
         outcomes: list[Any] = [None] * self.size

@@ -152,8 +152,9 @@ class Fit(Record):
         moved = coordinates.jacobian(point)[entry].nonzero()[:, 0]
         if len(moved) != 1 or not coordinates.is_small:
             raise ValueError(
-                f"{self._labels[entry]} cannot be profiled. That needs a parameter that can be held "
-                f"by itself, unlike an entry of a simplex, in a model of up to {MOST_SEARCHED} numbers."
+                f"{self._labels[entry]} cannot be profiled. That needs a parameter that can be "
+                "held by itself, unlike an entry of a simplex, in a model of up to "
+                f"{MOST_SEARCHED} numbers."
             )
         index = int(moved)
         unit = 1.0 if coordinates.is_bounded[index] else abs(point[index].item()) or 1.0
@@ -161,10 +162,9 @@ class Fit(Record):
             return index, torch.zeros_like(point).index_fill(0, moved, unit / 5)
         covariances = (self._axes @ self._axes[index]).to(point)
         error = math.sqrt(covariances[index])
-        is_vague = coordinates.is_bounded[index] or self._rows[entry, -1]
-        return index, covariances / error**2 * (
-            min(error, 0.7 * max(unit, 1)) if is_vague else error
-        )
+        if coordinates.is_bounded[index] or self._rows[entry, -1]:
+            return index, covariances / error**2 * min(error, 0.7 * max(unit, 1))
+        return index, covariances / error
 
 
 def _note_latest(start: Any, point: Tensor, value: float, ess: float) -> None:

@@ -23,6 +23,7 @@ _FINALISTS = 3
 # How many runs judge a stage, and how many give the answer.
 _JUDGING, _FINAL = 8, 40
 _MOST_POLISHES = 3
+_BY_SERIES = "each series has parameters of its own"
 
 
 class ParticleSearch:
@@ -50,8 +51,11 @@ class ParticleSearch:
             self._rescale(starts)
             self._iterate(starts)
         finalists = ranked(starts)[:_FINALISTS]
-        self.likelihood.quieten(finalists[0].estimate.noise)
-        for place, start in enumerate(finalists if len(starts) > 1 else ()):
+        if not self.clock.was_short:
+            self.likelihood.quieten(finalists[0].estimate.noise)
+        if finalists[0].estimate.value - finalists[-1].estimate.value < 1:
+            return  # They agree, so any of them will do.
+        for place, start in enumerate(finalists):
             self._polish(start, self._num_steps // 3, 0.3 / (len(finalists) - place))
 
     def finish(self, best: Start) -> Summit:
@@ -70,7 +74,7 @@ class ParticleSearch:
     def judge(self, start: Start) -> None:
         """Evaluate where a stage has got to."""
         if start.latest is not None:
-            start.offer(start.latest, self.likelihood.estimate(start.latest, _JUDGING))
+            start.offer(start.latest, self._estimate(start.latest))
 
     def evaluate(self, point: Tensor, count: int = _FINAL, share: float = 0.9) -> Estimate:
         """From fresh runs, since the best of many noisy values flatters itself."""
@@ -78,23 +82,24 @@ class ParticleSearch:
         steps = self.clock.steps("Likelihood", count // copies, share, least=4 // copies)
         return Estimate.of(torch.cat([self.likelihood.runs(point) for _ in steps]))
 
-    def maximise_given(self, points: Tensor, index: int, share: float) -> list[Start]:
-        """For a profile: from each of `points` `[M, P]`, with coordinate `index` held."""
-        starts = [Start(number, point) for number, point in enumerate(points)]
-        is_free = torch.arange(points.shape[1], device="cpu") != index
-        for start in starts:
-            start.offer(start.point, self.likelihood.estimate(start.point, _JUDGING))
+    def maximise_given(self, guesses: Tensor, index: int, share: float) -> list[Start]:
+        """For a profile: M maxima with coordinate `index` held, from `guesses` `[M, *, P]`."""
+        starts = _best_guesses(guesses, self._estimate)
+        is_free = torch.arange(guesses.shape[-1], device="cpu") != index
         if is_free.any() and (swarms := self._swarms(starts)):
             self._passes(swarms, starts, (0.3, 1.0), sum(_ROUNDS[1:]), share / 3, is_free)
         for place, start in enumerate(starts):
             if is_free.any():
                 self._polish(start, self._num_steps // 3, share / (len(starts) - place), is_free)
-            start.estimate = self.evaluate(start.point, 2 * _JUDGING)
+            start.estimate = self.evaluate(start.point, 2 * _JUDGING, 0.02)
         return starts
 
     @property
     def _num_steps(self) -> int:
-        return min(100 + 10 * self.coordinates.size, 300)
+        return min(45 + 12 * self.coordinates.size, 300)
+
+    def _estimate(self, point: Tensor) -> Estimate:
+        return self.likelihood.estimate(point, 4 if self.clock.was_short else _JUDGING)
 
     def _rescale(self, starts: list[Start]) -> None:
         best = ranked(starts)[0]
@@ -107,7 +112,8 @@ class ParticleSearch:
         try:
             swarms = Swarms(self.likelihood, torch.stack([start.point for start in starts]))
         except NotCompiled as reason:
-            self.obstacle = str(reason)
+            # The model compiles as it is, so only parameters that differ by series can mix them.
+            self.obstacle = _BY_SERIES if "mixes particles" in str(reason) else str(reason)
             return None
         if self._is_initial is None:
             best = ranked(starts)[0].point
@@ -119,6 +125,8 @@ class ParticleSearch:
             return
         began, done = self.cooled, 0
         for count in _ROUNDS:
+            if self.clock.is_up:
+                return
             if done:
                 best = ranked(starts)[: max(math.ceil(len(starts) / 2), _FINALISTS + 1)]
                 swarms.keep([starts.index(start) for start in best])
@@ -153,7 +161,7 @@ class ParticleSearch:
         """Says whether it clearly gained."""
         if self.clock.is_up:
             return False
-        before = start.estimate = self.likelihood.estimate(start.point, _JUDGING)
+        before = start.estimate = self._estimate(start.point)
         floor = before.value - 10 - min(self.coordinates.size, 100) - 5 * before.noise
         # Where the likelihood is far steeper than was thought, a lower rate may still help.
         for rates in (self._rates(), self._rates() / 10)[: 1 if self.coordinates.is_small else 2]:
@@ -203,15 +211,13 @@ class ExactSearch:
         curvature, is_free = None, self.coordinates.independent(best.point)
         for _ in self.clock.steps("Standard errors", 5, 0.9):
             hessian, before = self.likelihood.hessian(best.point), best.estimate.value
-            if not hessian.isfinite().all():
+            if not (hessian.isfinite().all() and (free := is_free & hessian.any(0)).any()):
                 break
-            free = is_free & hessian.any(0)
             curvature = _curvature.exact(hessian, free, self.coordinates.is_bounded)
-            sound = curvature.axes[:, ~curvature.is_flat]
-            self._inverse = sound @ sound.T
-            if curvature.is_flat.any():
+            self._inverse = curvature.axes @ curvature.axes.T
+            if curvature.flat.numel():
                 self._inverse = self._guess(best.point)
-                self._leap(best, curvature.axes[:, curvature.is_flat])
+                self._leap(best, curvature.flat)
             self._climb(best, self._inverse, 0.5)
             if best.estimate.value < before + 1e-4:
                 return Summit(best.point, curvature, True)
@@ -222,10 +228,10 @@ class ExactSearch:
             start.offer(start.latest, self.evaluate(start.latest))
 
     def evaluate(self, point: Tensor) -> Estimate:
-        return Estimate(self.likelihood.slope(point).value)
+        return Estimate(self.likelihood.value(point))
 
-    def maximise_given(self, points: Tensor, index: int, share: float) -> list[Start]:
-        starts = [Start(number, point) for number, point in enumerate(points)]
+    def maximise_given(self, guesses: Tensor, index: int, share: float) -> list[Start]:
+        starts = _best_guesses(guesses, self.evaluate)
         for place, start in enumerate(starts):
             inverse = self._guess(start.point) if self._inverse is None else self._inverse
             # What is left of a covariance once one coordinate is known.
@@ -261,3 +267,11 @@ class ExactSearch:
 
 
 Search = ParticleSearch | ExactSearch
+
+
+def _best_guesses(guesses: Tensor, evaluate: Callable[[Tensor], Estimate]) -> list[Start]:
+    starts = [Start(number, points[0]) for number, points in enumerate(guesses)]
+    for start, points in zip(starts, guesses, strict=True):
+        for point in points:
+            start.offer(point, evaluate(point))
+    return starts

@@ -31,14 +31,11 @@ def errors(coordinates: Coordinates, point: Tensor, curvature: Curvature | None)
     """By the delta method. A lone raw number's interval is mapped through its constraint."""
     entries = coordinates.entries(point)
     if curvature is None:
-        unknown, no = (
-            torch.full_like(entries, math.nan),
-            torch.zeros_like(entries, dtype=torch.bool),
-        )
-        return Errors(unknown, unknown, unknown, no, no)
+        unknown = torch.full_like(entries, math.nan)
+        return Errors(unknown, unknown, unknown, unknown > 0, unknown > 0)
     jacobian = coordinates.jacobian(point)
-    shares = (jacobian @ curvature.axes).square()
-    variances, raw_errors = shares.sum(1), curvature.axes.norm(dim=1)
+    variances, flat, noisy = ((jacobian @ moves).square().sum(1) for moves in curvature)
+    raw_errors = curvature.axes.norm(dim=1)
     # The likelihood does not depend on these. A fixed entry, such as a triangle's 0, has no error.
     is_idle = jacobian.any(1) & (variances == 0)
     found = variances.sqrt().masked_fill(is_idle, math.inf)
@@ -47,10 +44,7 @@ def errors(coordinates: Coordinates, point: Tensor, curvature: Curvature | None)
         if row.count_nonzero() == 1 and not is_idle[entry]:
             move = _Z * raw_errors * row.sign()
             low[entry], high[entry] = (coordinates.entries(point + m)[entry] for m in (-move, move))
-    is_flat, is_noisy = (
-        shares[:, axes].sum(1) > _DOUBTFUL * variances
-        for axes in (curvature.is_flat, curvature.is_noisy)
-    )
+    is_flat, is_noisy = flat > _DOUBTFUL * variances, noisy > _DOUBTFUL * variances
     return Errors(found, low, high, is_flat | is_idle, is_noisy & ~is_flat)
 
 
@@ -74,11 +68,8 @@ def about_starts(starts: list[Start], size: int) -> list[str]:
     best, *others = ranked(starts)
     if others and best.estimate.is_clearly_above(others[0].estimate, 2 + min(size, 40) / 4):
         gap = best.estimate.value - others[0].estimate.value
-        behind = (
-            "all others collapsed"
-            if others[0].estimate.has_collapsed
-            else f"the next is {gap:.1f} nats lower"
-        )
+        behind = f"the next is {gap:.1f} nats lower"
+        behind = "all others collapsed" if others[0].estimate.has_collapsed else behind
         return [
             f"The starts disagree: only one reached the best maximum, and {behind}. There may be a "
             "higher one. Try more starts."
@@ -89,7 +80,7 @@ def about_starts(starts: list[Start], size: int) -> list[str]:
 def about_twins(starts: list[Start], curvature: Curvature | None) -> list[str]:
     """Of maxima that are as high as the best, but elsewhere."""
     best, *others = ranked(starts)
-    if curvature is None or curvature.is_flat.any() or curvature.is_noisy.any():
+    if curvature is None or curvature.flat.numel() or curvature.noisy.numel():
         return []
     whiten = torch.linalg.pinv(curvature.axes)
     if len(whiten) < len(best.point):  # Two points may then stand for the same values.

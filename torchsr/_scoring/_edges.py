@@ -36,18 +36,18 @@ def _dirichlet(op: Any, concentration: Tensor, *rest: Any, **options: Any) -> Te
 
 
 _MENDED = {
-    torch.ops.aten.binomial.default: _binomial,
-    torch.ops.aten.poisson.default: _poisson,
-    torch.ops.aten._standard_gamma.default: _gamma,
-    torch.ops.aten._sample_dirichlet.default: _dirichlet,
+    "aten::binomial": _binomial,
+    "aten::poisson": _poisson,
+    "aten::_standard_gamma": _gamma,
+    "aten::_sample_dirichlet": _dirichlet,
 }
 
 
 def run(op: Any, args: Any, kwargs: Any) -> Any:
     """The result of any operation that a dispatch mode is handed."""
     # The compiled engine's dummies are of a subclass, and its kernels need no mending.
-    if op in _MENDED and type(args[0]) in (Tensor, torch.nn.Parameter):
-        return _MENDED[op](op, *args, **(kwargs or {}))
+    if op.name() in _MENDED and type(args[0]) in (Tensor, torch.nn.Parameter):
+        return _MENDED[op.name()](op, *args, **(kwargs or {}))
     return op(*args, **(kwargs or {}))
 
 

@@ -47,6 +47,8 @@ def using(resampler, size=100, **options):
 ESTIMATORS = {
     "systematic, score": using(torchsr.SystematicResampler()),
     "systematic, score, N = 1,100": using(torchsr.SystematicResampler(), 1100),
+    "systematic, 0.97": using(torchsr.SystematicResampler(gradient=0.97)),
+    "systematic, 0.5": using(torchsr.SystematicResampler(gradient=0.5)),
     "systematic, pathwise": using(torchsr.SystematicResampler(gradient="pathwise")),
     "SR, score": using(SR(10, "cyclic")),
     "SR, score, `reweight`": using(SR(10, "cyclic", reweight=True)),

@@ -327,3 +327,27 @@ def test_retraces_that_take_little_of_the_time_are_not_reported():
             return
         retraces.seconds += 1.1
     pytest.fail("Earlier calls must not hide it for ever.")
+
+
+def test_a_drawn_start_and_an_attribute_named_like_torchs_are_not_traced_again(traces):
+    class Cohort(torchsr.StateSpaceModel):
+        def __init__(self):
+            super().__init__()
+            self.share, self.wait = torch.nn.Parameter(torch.tensor(0.25)), 0.7
+
+        def initial(self, step):
+            return torch.distributions.Binomial(100, self.share)
+
+        def transition(self, n, step):
+            return torch.distributions.Binomial(n, self.wait)
+
+        def observation(self, n, step):
+            return torch.distributions.Poisson(n + 0.1)
+
+    pf, counts = torchsr.ParticleFilter(Cohort(), 50), []
+    pf.compile(strict=True)
+    for _ in range(8):
+        pf.model.share.data += 0.01
+        pf([31.0, 20.0]).log_likelihood.backward()
+        counts.append(len(traces))
+    assert counts[-1] == counts[3]

@@ -7,6 +7,7 @@ import weakref
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import torch
 from torch import nn
 
 from torchsr._compiled.reuse import _names, _trusted_code
@@ -20,6 +21,8 @@ _STOCK_BUILTINS = frozenset(
     [name for name, each in vars(builtins).items() if getattr(each, "__module__", "") == "builtins"]
     + ["print", "open", "NotImplemented", "Ellipsis"]
 )
+
+_OF_FUTURES = vars(torch).get("wait"), vars(torch).get("fork")
 
 
 class CodeSurvey:
@@ -66,7 +69,8 @@ class CodeSurvey:
             yield name, value
 
     def visit_builtin(self, function: types.BuiltinFunctionType, place: Place) -> None:
-        owner = function.__self__
+        # A model's own `self.wait` leads here too. These two have a state in C that means nothing.
+        owner = None if function in _OF_FUTURES else function.__self__
         if not (owner is None or isinstance(owner, types.ModuleType | type)):
             self._visit(place, WITHIN, enumerate([function.__qualname__, owner]))
             if function.__name__ in ("format", "format_map"):

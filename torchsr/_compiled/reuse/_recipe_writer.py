@@ -125,6 +125,9 @@ class RecipeWriter(Recorder):
 
     def _is_explained(self, tensor: Tensor) -> bool:
         """Whether the recipe's operations account for a tensor's need of a gradient."""
+        # A view that was made under `no_grad`, as in a law's `sample`, only seems to need one.
+        if tensor.grad_fn is None and tensor._base is not None:
+            return True
         return id(tensor) in self._carrying or not (tensor.requires_grad and self.is_forward)
 
     def _whole(self, tensor: Tensor) -> Tensor:

@@ -22,6 +22,7 @@ nav:
       - Smoothing and forecasting: docs/smoothing.md
       - docs/tensorboard.md
   - Fitting:
+      - docs/fitting.md
       - docs/learning.md
       - A neural model: docs/chorales.md
       - docs/pyro.md

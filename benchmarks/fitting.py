@@ -47,7 +47,7 @@ def dacca(args):
 
 
 def consett(args):
-    """Measles, from the course's start and box. Its best of thousands of noisy values is -104.27."""
+    """Measles, from the course's start and box. The best of its many noisy values is -104.27."""
     box = {"beta": (5, 80), "rho": (0.2, 0.9), "eta": (0, 1)}
     cases = outbreak.read(args.consett)
     *_, (_, fit) = fits(lambda: outbreak.Outbreak(15, 0.5, 0.06), cases, args, search=box)

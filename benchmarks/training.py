@@ -129,7 +129,7 @@ print(moments[-1] - moments[0])
 
 def examples(args):
     """The learning examples: the training loop with its compiling, and the whole script."""
-    scripts = {"learn_nile.py": [], "learn_volatility.py": []}
+    scripts = {"learn_volatility.py": []}
     if args.robots:
         scripts["learn_robot.py"] = [args.robots.resolve()]
     for script, arguments in scripts.items():

@@ -36,6 +36,11 @@ def test_a_folder_imports_only_from_below(level, folder):
     }
 
 
+def test_nothing_but_its_public_file_uses_fitting():
+    users = {p.parent.name + "/" + p.name for p in ROOT.rglob("*.py") if "_fitting" in imported(p)}
+    assert {user for user in users if not user.startswith("_fitting/")} == {"torchsr/fitting.py"}
+
+
 def test_one_file_alone_uses_the_private_parts_of_torch():
     private = re.compile(r"\btorch(\.\w+)*\._[a-zA-Z]|from torch(\.\w+)* import _")
     users = {p.name for p in ROOT.rglob("*.py") if private.search(p.read_text(encoding="utf-8"))}

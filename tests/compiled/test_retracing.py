@@ -329,6 +329,7 @@ def test_retraces_that_take_little_of_the_time_are_not_reported():
     pytest.fail("Earlier calls must not hide it for ever.")
 
 
+@torch.enable_grad()
 def test_a_drawn_start_and_an_attribute_named_like_torchs_are_not_traced_again(traces):
     class Cohort(torchsr.StateSpaceModel):
         def __init__(self):

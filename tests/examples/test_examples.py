@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import blowflies
+import cholera
 import economy
 import laser
 import matplotlib.pyplot as plt
@@ -98,6 +99,20 @@ def town(tmp_path):
     return folder
 
 
+@pytest.fixture
+def months(tmp_path):
+    """Made-up months in the layout of Dacca's files, of which one is missing."""
+    folder = tmp_path / "months"
+    folder.mkdir()
+    rows = [f'"{t}",{1891 + (t + 1) / 12},{y}\n' for t, y in enumerate([2600, 950, "NA", 900])]
+    (folder / "dacca.csv").write_text('"","time","cholera.deaths"\n' + "".join(rows))
+    (folder / "covart.csv").write_text('"","."\n"1",1891\n"2",1892\n')
+    names = ",".join(["trend", "dpopdt", "pop", *(f"seas_{i}" for i in range(1, 7))])
+    rows = "-25,2e4,2.4e6,1,0,0,0,0,0", "-24,2e4,2.5e6,0,1,0,0,0,0"
+    (folder / "covars.csv").write_text("\n".join([names, *rows]))
+    return folder
+
+
 SMALL = {
     "tracking": "--tracks 20",
     "paper": "--runs 2 --steps 2",
@@ -112,6 +127,7 @@ SMALL = {
     "pyro_nile": "--samples 5",
     "blowflies": "counts.csv --particles 200",
     "measles": "town --particles 200",
+    "cholera": "months --particles 50 --seconds 3",
     "laser": "scans.csv --particles 500",
     "economy": "quarters.txt --runs 5 --particles 50",
     "chorales": "music.json --epochs 1 --width 8",
@@ -119,7 +135,7 @@ SMALL = {
 
 
 @pytest.fixture
-def example(tmp_path, monkeypatch, capsys, logs, counts, scans, quarters, music, town):
+def example(tmp_path, monkeypatch, capsys, logs, counts, scans, quarters, music, town, months):
     def run(name, arguments):
         monkeypatch.chdir(tmp_path)
         monkeypatch.setattr(sys, "argv", [name, *arguments.split()])
@@ -135,6 +151,7 @@ def test_no_example_is_left_out():
     assert set(re.findall(r"\]\((\w+)\.py\)", index)) == set(SMALL)
 
 
+@pytest.mark.filterwarnings("ignore:The (search|starts|standard errors)")
 @pytest.mark.parametrize("name", SMALL)
 def test_example(name, example, tmp_path):
     output = example(name, SMALL[name])
@@ -323,6 +340,28 @@ def test_a_fault_in_a_towns_files_is_named(town, name, text, message):
     (town / f"{name}.csv").write_text(text)
     with pytest.raises(SystemExit, match=message):
         measles.read_town(town)
+
+
+def test_each_substep_of_a_month_has_its_covariates(months):
+    deaths, inputs = cholera.read_months(months)
+    years = torch.arange(80) / 240
+    expected = torch.stack([2e4 + 0 * years, 2.4e6 + 1e5 * years, years - 25, 1 - years, years], -1)
+    torch.testing.assert_close(inputs.view(80, 9)[:, :5], expected)
+    assert deaths.isnan().tolist() == [False, False, True, False]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("dacca", "time,cholera.deaths\n1891.083,3\n1891.25,4\n", "line 3: each time"),
+        ("dacca", "time,cholera.deaths\n1891.0,3\n", "does not cover"),
+        ("covart", '"","."\n"1",1891\n', "has 1 times"),
+    ],
+)
+def test_a_fault_in_the_months_files_is_named(months, name, text, message):
+    (months / f"{name}.csv").write_text(text)
+    with pytest.raises(SystemExit, match=message):
+        cholera.read_months(months)
 
 
 def test_measles_has_one_law_and_one_gradient_in_both_engines(town):

@@ -101,7 +101,7 @@ def surveyed(
         noise = likelihood.estimate(point, 16).noise / math.sqrt(likelihood.copies)
         if not (size and math.isfinite(noise)):
             return Summit(point, None, True)
-        pairs = math.ceil(pairs * max(min((noise / 0.2) ** 2, 4, affordable() / 4), 1))
+        pairs = math.ceil(pairs * max(min((noise / 0.1) ** 2, 4, affordable() / 4), 1))
         survey = _Survey(likelihood, point, scales, is_free, noise)
         for done in range(int(min(max(affordable(), 2), _MOST_ROUNDS))):
             survey.sample(pairs, clock)

@@ -33,7 +33,7 @@ def device(request):
 
 @pytest.fixture(params=["eager", "compiled"])
 def engine(request, monkeypatch):
-    """Runs a test twice. The second time every new filter is compiled, and may not fall back."""
+    """Runs a test twice. The second time filters and smoothers are compiled, and may not fall back."""
     if request.param == "compiled":
         build = torchsr.ParticleFilter.__init__
 
@@ -43,6 +43,14 @@ def engine(request, monkeypatch):
                 pf.compile(strict=True)
 
         monkeypatch.setattr(torchsr.ParticleFilter, "__init__", build_and_compile)
+        smooth = torchsr.smooth
+
+        def compile_and_smooth(model, *args, **kwargs):
+            if isinstance(model, torchsr.StateSpaceModel):
+                model.compile(strict=True)
+            return smooth(model, *args, **kwargs)
+
+        monkeypatch.setattr(torchsr, "smooth", compile_and_smooth)
     return request.param
 
 

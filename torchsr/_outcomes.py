@@ -1,11 +1,31 @@
-"""Makes what a filter returns from what an engine has answered."""
+"""Checks what an engine has answered, and makes of it what a filter returns."""
 
+import dataclasses
+from typing import Any
+
+import torch
 from torch import Tensor
 
 from torchsr._core import _lengths
+from torchsr._step import _faults
 from torchsr._step._single_step import StepOutcome
 from torchsr._step._task import Outcome, Task
 from torchsr.results import FilterResult, FilterState, History
+
+
+def checked(task: Task, engine: Any, may_collapse: bool) -> Any:
+    """Run, check the outcome once, and look for the cause of any fault."""
+    try:
+        outcome = engine.run(task)
+        if not (isinstance(outcome, StepOutcome) or outcome.sound):
+            _faults.check_run(outcome.increments, outcome.mean, task.start, may_collapse)
+    except (ValueError, RuntimeError, IndexError):
+        bare = dataclasses.replace(task, history=False, expect=None, progress=False)
+        with torch.no_grad():
+            if cause := engine.diagnose(bare):
+                raise cause from None
+        raise
+    return outcome
 
 
 def state(task: Task, run: Outcome | StepOutcome, behind: Tensor | None = None) -> FilterState:
@@ -33,9 +53,11 @@ def result(task: Task, run: Outcome, behind: Tensor | None = None) -> FilterResu
     last, history = state(task, run, behind), None
     if run.history is not None:
         particles, log_weights, ancestors, layout = run.history
-        history = History(
-            layout.unpack(particles), log_weights, ancestors, task.inputs, task.y, run.angles
-        )
+        data, before = (task.inputs, task.y, run.angles), None
+        if task.particles is not None:
+            before = {"particles": task.particles, "log_weights": task.log_weights}
+            before["y"] = task.previous_y
+        history = History(layout.unpack(particles), log_weights, ancestors, *data, before)
     return FilterResult(
         mean=run.layout.split(run.mean),
         variance=run.layout.split(run.variance),

@@ -1,6 +1,5 @@
 """The particle filters: their arguments and their choice of engine."""
 
-import dataclasses
 import functools
 import operator
 from collections.abc import Callable
@@ -9,16 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsr import _outcomes, _own_times
-from torchsr._core import _checks, _data, _derivatives, _runtime, _seeds, _states, _torch_internals
+from torchsr import _outcomes, _own_times, _sampling
+from torchsr._core import _checks, _data, _derivatives, _runtime, _states, _torch_internals
 from torchsr._eager import _checkpoint, _look_ahead
 from torchsr._eager import _engine as _eager
 from torchsr._gradient_checks import _backward
-from torchsr._step import _faults
 from torchsr._step._context import Proposal
 from torchsr._step._laws import Laws
-from torchsr._step._simulation import roll_out
-from torchsr._step._single_step import StepOutcome, StepTask
+from torchsr._step._look_ahead import LookAhead
+from torchsr._step._single_step import StepTask
 from torchsr._step._task import Outcome, Task
 from torchsr.model import StateSpaceModel
 from torchsr.resampling import Resampler, SystematicResampler
@@ -53,6 +51,8 @@ class ParticleFilter(nn.Module):
     _forgiving = False
     # What `compile` leaves: the compiled engine, or a step made by `torch.compile`.
     _compiler: Any = None
+    _forecasts: Any = None
+    _predictions: Any = None
     _fused: Callable[..., Any] | None = None
 
     def __init__(
@@ -156,23 +156,38 @@ class ParticleFilter(nn.Module):
         )
 
         def simulate(model: Any, start: int) -> Forecast:
-            laws, x = Laws(model, dtype, device, len(batch)), state.particles
-            with _seeds.RandomStream(seed, device) as stream:
-                stream.begin_step(start)
-                paths = roll_out(laws, x, start, num_steps, inputs, last_y)
+            laws = Laws(model, dtype, device, len(batch))
+            compiler = self._for_sampling(self._forecasts) if model is self.model else None
+            paths = _sampling.paths(
+                compiler, laws, state.particles, start, num_steps, inputs, last_y, seed
+            )
             log_weights = paths.reweighed(state.log_weights)
-            return Forecast(paths.states, paths.observations, log_weights, paths.angles)
+            return Forecast(*paths[:2], log_weights, paths.angles, paths.y_angles)
 
         if state._behind is None:
             return simulate(self.model, state.t + 1)
         return _own_times.forecast(self.model, state.t + 1, state._behind, simulate)
 
+    def predict(self, result: FilterResult, *, seed: int | None = None) -> Forecast:
+        """A `Forecast` of each step of a run, given only the observations before that step.
+
+        `result` must have a history. Its `residuals` show whether the model is any good. It has no
+        gradient, and `seed` is as in `forward`.
+        """
+        _checks.instance("result", result, FilterResult)
+        if (history := result.history) is None:
+            raise ValueError("Predicting needs every step's particles. Filter with history=True.")
+        placement, last = _runtime.placement(self), history.log_weights[..., -1]
+        _checks.resumable(_states.first(history.particles)[..., -1, :], last, last.shape, placement)
+        laws = Laws(self.model, *placement, last.dim() - 1)
+        return _sampling.predictions(self._for_sampling(self._predictions), laws, result, seed)
+
     def compile(self, *args: Any, strict: bool = False, **kwargs: Any) -> None:
         """On the CPU, run the whole time loop as machine code from now on.
 
-        Calls and results stay as they are, though a seed gives other draws. `backward` is
-        compiled too, while forward mode and `torch.func` run eagerly. So does a filter that cannot
-        be compiled, with one warning.
+        Calls and results stay as they are, though a seed gives other draws. `backward`, `forecast`
+        and `predict` are compiled too, while forward mode and `torch.func` run eagerly. So does a
+        filter that cannot be compiled, with one warning.
 
         With `torch.compile`'s own arguments, or on another device, this applies `torch.compile`
         to the body of the eager loop instead.
@@ -185,13 +200,20 @@ class ParticleFilter(nn.Module):
             from torchsr._compiled._compiler import Compiler
 
             self._compiler, self._fused = Compiler(strict), None
+            # A strict filter's forecast has never raised for want of compiling.
+            self._forecasts = Compiler(False, "This forecast")
+            self._predictions = Compiler(strict, "This prediction")
         elif strict:
             raise TypeError("strict does not go with torch.compile's arguments: try fullgraph.")
         else:
+            self._forecasts = self._predictions = None
             self._compiler, self._fused = None, torch.compile(_eager.advance, *args, **kwargs)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in super().__getstate__().items() if key != "_fused"}
+
+    def _for_sampling(self, own: Any) -> Any:
+        return own or self.model._methods_compiler
 
     def _may_skip_forward(self) -> bool:
         """Whether no subclass, hook or transform would notice."""
@@ -265,23 +287,12 @@ class ParticleFilter(nn.Module):
         return self._run(task)
 
     def _run_compiled(self, task: Task) -> Outcome:
-        return self._compiler.outcome(task, self._run, _postponed)
+        return self._compiler.outcome(task, self._run, _checkpoint.postponed)
 
     def _run(self, task: Task, engine: Any = None) -> Any:
-        """Run, check the outcome once, and look for the cause of any fault."""
-        engine = engine or self._eager_engine()
-        try:
-            outcome = engine.run(task)
-            if not (isinstance(outcome, StepOutcome) or outcome.sound):
-                may_collapse = self.on_collapse == "continue"
-                _faults.check_run(outcome.increments, outcome.mean, task.start, may_collapse)
-        except (ValueError, RuntimeError, IndexError):
-            bare = dataclasses.replace(task, history=False, expect=None, progress=False)
-            with torch.no_grad():
-                if cause := engine.diagnose(bare):
-                    raise cause from None
-            raise
-        return outcome
+        return _outcomes.checked(
+            task, engine or self._eager_engine(), self.on_collapse == "continue"
+        )
 
 
 _FORWARD = ParticleFilter.forward
@@ -308,7 +319,7 @@ class AuxiliaryParticleFilter(ParticleFilter):
         proposal: Proposal | None = None,
         on_collapse: str = "raise",
         *,
-        look_ahead: _look_ahead.LookAhead | None = None,
+        look_ahead: LookAhead | None = None,
         checkpoint: bool = False,
     ) -> None:
         super().__init__(
@@ -318,8 +329,8 @@ class AuxiliaryParticleFilter(ParticleFilter):
         self.look_ahead = look_ahead
 
     def _run_compiled(self, task: Task) -> Outcome:
-        self._compiler.decline("it looks ahead")
-        return self._run(task)
+        task.look_ahead = self.look_ahead
+        return self._compiler.looking_ahead(task, self._run)
 
     def _eager_engine(self) -> _eager.EagerEngine:
         look_ahead = self.look_ahead
@@ -327,14 +338,6 @@ class AuxiliaryParticleFilter(ParticleFilter):
             look_ahead = _runtime.snapshot(look_ahead)
         update = functools.partial(_look_ahead.update, look_ahead)
         return _eager.EagerEngine(update, self.checkpoint, self._fused)
-
-
-def _postponed(task: Task) -> Callable[[], Outcome]:
-    """An eager run of `task` for later, with the tensors that its modules hold now."""
-    frozen = _checkpoint.frozen(task)
-    return lambda: _eager.EagerEngine().run(
-        dataclasses.replace(frozen, history=False, expect=None, progress=False)
-    )
 
 
 def _check_size(layer: nn.Module, shape: tuple[int, ...], width: int = 1) -> None:

@@ -1,16 +1,19 @@
 """The exact filter and smoother for models that are linear and Gaussian."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
-from torchsr._core import _checks, _data, _lengths, _runtime
+from torchsr._core import _checks, _data, _lengths, _runtime, _states
 from torchsr._core._records import Record, registered
+from torchsr._core._weights import with_axes
 from torchsr._gradient_checks import _backward
 from torchsr._kalman import _passes, _resuming
 from torchsr._step._laws import Laws
 from torchsr.model import StateSpaceModel
+from torchsr.results import Forecast, _levels
 
 __all__ = ["KalmanFilter", "KalmanResult"]
 
@@ -41,6 +44,39 @@ class KalmanResult(Record):
     # What `_resuming.Origin` needs of the last step, beyond the fields above.
     _integers: _resuming.Integers | None = field(default=None, repr=False)
     _end: dict[str, Tensor] | None = field(default=None, repr=False)
+    # For `predict`: the run's "y", any "inputs", and in a resumed run the last step "before" it.
+    _run: dict[str, Any] | None = field(default=None, repr=False)
+
+
+@registered
+@dataclass(frozen=True, eq=False)
+class _ExactForecast(Forecast):
+    """Gaussians in place of samples. Each of `_state` and `_y` is `[2, *batch, T, D]`, the mean and
+    the standard deviation."""
+
+    _state: Any = None
+    _y: Any = None
+
+    def state_mean(self) -> Any:
+        return _states.each(lambda moments: moments[0], self._state)
+
+    def observation_mean(self) -> Tensor:
+        return self._y[0]
+
+    def state_quantile(self, q: Any) -> Any:
+        return _states.each(lambda moments: _quantile(moments, q), self._state)
+
+    def observation_quantile(self, q: Any) -> Tensor:
+        return _quantile(self._y, q)
+
+    def residuals(self, y: Any, seed: int | None = None) -> Tensor:
+        return (self._observed(y, self._y[0]) - self._y[0]) / self._y[1]
+
+
+def _quantile(moments: Tensor, q: Any) -> Tensor:
+    mean, deviation = moments
+    scores = with_axes(torch.special.ndtri(_levels(q, mean.device)), mean.dim()).to(mean.dtype)
+    return mean + (scores * deviation).where(deviation > 0, 0)
 
 
 class KalmanFilter(nn.Module):
@@ -79,19 +115,53 @@ class KalmanFilter(nn.Module):
         """As `forward`, but each state given all of `y`."""
         return self._run(y, inputs, state, lengths, smoothing=True)
 
+    @torch.no_grad()
+    def predict(self, result: KalmanResult, *, seed: int | None = None) -> Forecast:
+        """The exact `Forecast` of each step of a run, given only the observations before that step.
+
+        It has the methods of a particle filter's, and no samples. `seed` has no effect.
+        """
+        _checks.instance("result", result, KalmanResult)
+        if (kept := result._run) is None:
+            raise ValueError("This result was saved without its observations. Filter once more.")
+        y, lengths, dtype = kept["y"], result._lengths, result.covariance.dtype
+        run, _ = self._pass(y, kept.get("inputs"), kept.get("before"), lengths, False, True)
+        assert run.predicted is not None
+        mean, variance = run.predicted.unbind(-2)
+        state, seen = (
+            torch.stack([mean, variance.sqrt()]).to(dtype).tensor_split([-y.shape[-1]], -1)
+        )
+        weights = seen.new_empty((0, *y.shape[:-1]))
+        return _ExactForecast(
+            None, None, weights, _lengths=lengths, _state=run.layout.split(state), _y=seen
+        )
+
+    def _pass(
+        self,
+        y: Tensor,
+        inputs: Tensor | None,
+        state: KalmanResult | None,
+        lengths: Tensor | None,
+        *modes: bool,
+    ) -> tuple[_passes.Run, _resuming.Origin | None]:
+        laws, origin = Laws(self.model, *_runtime.placement(self), y.dim() - 2), None
+        if state is not None:
+            _checks.instance("state", state, KalmanResult)
+            origin = _resuming.origin(state, y)
+            if state._behind is not None:
+                return _passes.from_own_times(
+                    laws, y, inputs, lengths, origin, state._behind, *modes
+                ), origin
+        return _passes.run(laws, y, inputs, lengths, origin, *modes), origin
+
     def _run(
         self, y: Any, inputs: Any, state: KalmanResult | None, lengths: Any, smoothing: bool
     ) -> KalmanResult:
         dtype, device = _runtime.placement(self)
         y, inputs, lengths, _ = _data.for_a_filter(y, inputs, lengths, dtype, device)
-        laws, origin, behind = Laws(self.model, dtype, device, y.dim() - 2), None, None
-        if state is not None:
-            _checks.instance("state", state, KalmanResult)
-            origin, behind = _resuming.origin(state, y), state._behind
-        if origin is None or behind is None:
-            run = _passes.run(laws, y, inputs, lengths, origin, smoothing)
-        else:
-            run = _passes.from_own_times(laws, y, inputs, lengths, origin, behind, smoothing)
+        run, origin = self._pass(y, inputs, state, lengths, smoothing)
+        behind = None if state is None else state._behind
+        given = {"y": y, "inputs": inputs, "before": state and _last_step(state)}
         _backward.watch_exact(self.model, y, inputs, run.increments, run.mean, run.covariance)
 
         total = run.increments.sum(-1) + (0 if origin is None else origin.log_likelihood)
@@ -107,6 +177,7 @@ class KalmanFilter(nn.Module):
             _behind=behind,
             _lengths=lengths,
             _integers=run.integers,
+            _run={name: value for name, value in given.items() if value is not None},
             _end={
                 "mean": run.mean[..., -1, :].detach().clone(),
                 "root": run.root,
@@ -115,3 +186,21 @@ class KalmanFilter(nn.Module):
                 "y": y[..., -1, :].clone() if lengths is None else _lengths.last(y, lengths),
             },
         )
+
+
+def _last_step(result: KalmanResult) -> KalmanResult:
+    """Enough to resume from, so that a chain of runs does not keep all its links."""
+
+    def last(series: Tensor, axis: int = -2) -> Tensor:
+        return series.narrow(axis, -1, 1).detach().clone()
+
+    return replace(
+        result,
+        mean=_states.each(last, result.mean),
+        variance=_states.each(last, result.variance),
+        covariance=last(result.covariance, -3),
+        log_likelihood_increments=last(result.log_likelihood_increments, -1),
+        log_likelihood=result.log_likelihood.detach(),
+        _t=result.covariance.shape[-3] - 1 if result._t is None else result._t,
+        _run=None,
+    )

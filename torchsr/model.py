@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchsr._core import _checks, _data, _runtime, _seeds, _states
+from torchsr import _sampling
+from torchsr._core import _checks, _data, _runtime, _states
 from torchsr._step._context import Step
 from torchsr._step._laws import Laws
-from torchsr._step._simulation import roll_out
 from torchsr.parameter import _Constrained
 
 __all__ = ["StateSpaceModel", "Step"]
@@ -27,6 +27,10 @@ class StateSpaceModel(_Constrained):
 
     It is an `nn.Module`, whose attributes may also be declared as a `torchsr.Parameter`.
     """
+
+    # What `compile` leaves.
+    _methods_compiler: Any = None
+    _unread_by_steps = (*_Constrained._unread_by_steps, "_methods_compiler")
 
     def __init__(self) -> None:
         super().__init__()
@@ -51,6 +55,23 @@ class StateSpaceModel(_Constrained):
             f"{type(self).__name__} must define `observation(self, x, step)`."
         )
 
+    def compile(self, *args: Any, strict: bool = False, **kwargs: Any) -> None:
+        """On the CPU, run `simulate` and `torchsr.smooth` as machine code from now on.
+
+        Their results keep their law, though a seed gives other draws. What cannot be compiled runs
+        eagerly, with one warning. `torch.compile`'s own arguments go to `nn.Module.compile`.
+
+        Args:
+            strict: raise a `RuntimeError` in place of that warning.
+        """
+        _checks.instance("strict", strict, bool)
+        if args or kwargs or type(self).forward is not nn.Module.forward:
+            super().compile(*args, **kwargs)
+        if not (args or kwargs):
+            from torchsr._compiled._compiler import Compiler
+
+            self._methods_compiler = Compiler(strict, "This model")
+
     @torch.no_grad()
     def simulate(
         self,
@@ -72,9 +93,11 @@ class StateSpaceModel(_Constrained):
         batch = tuple(_checks.integer("batch_shape", size, minimum=1) for size in sizes)
         dtype, device = _runtime.placement(self)
         inputs = _data.inputs(inputs, batch, num_steps, dtype, device)
-        with _seeds.RandomStream(seed, device):
-            start = torch.empty((1, *batch, 0), dtype=dtype, device=device)
-            paths = roll_out(Laws(self, dtype, device, len(batch)), start, 0, num_steps, inputs)
+        laws = Laws(self, dtype, device, len(batch))
+        start = torch.empty((1, *batch, 0), dtype=dtype, device=device)
+        paths = _sampling.paths(
+            self._methods_compiler, laws, start, 0, num_steps, inputs, None, seed
+        )
         paths.refuse_factors("`simulate`", "Filter a series of NaN with history=True")
         x, y = paths.states, paths.observations
         if y is None:
@@ -82,4 +105,4 @@ class StateSpaceModel(_Constrained):
                 "`observation` returned a function, which can weigh y but not draw it. To "
                 "simulate, return a distribution."
             )
-        return _states.each(lambda part: part[0], x), y[0]
+        return _states.each(lambda part: part[0].contiguous(), x), y[0].contiguous()

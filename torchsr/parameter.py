@@ -63,7 +63,7 @@ class _Constrained(nn.Module):
     """
 
     # The compiled engine would otherwise take other digits for another structure.
-    _unread_by_steps = ("_wide_digits",)
+    _unread_by_steps: tuple[str, ...] = ("_wide_digits",)
 
     def __getattr__(self, name: str) -> Any:
         held = self.__dict__

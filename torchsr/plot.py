@@ -1,8 +1,8 @@
 """Plots of a filter's run, and of a fit, on matplotlib axes. They need the `plot` extra.
 
-Each function draws on `ax` (the current axes by default), and returns it. Further keywords, such as
-`label` and `color`, go to the main line. A series counts only as far as the end that `lengths` gave
-it.
+But for `diagnostics`, each function draws on `ax` (the current axes by default), and returns it.
+Further keywords, such as `label` and `color`, go to the main line. A series counts only as far as
+the end that `lengths` gave it.
 
 A named state's coordinates go by number, through its entries end to end, or by name: "position"
 for all of an entry's, "position[1]" for one. Its truth is a dict with some of its keys.
@@ -14,17 +14,19 @@ import numpy as np
 
 try:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 except ImportError as error:
     raise ImportError("torchsr.plot needs matplotlib: pip install matplotlib") from error
 
 from torchsr._core import _checks
 from torchsr._monitoring import _curves, _drawing
 from torchsr._monitoring._coordinates import Choice
+from torchsr._monitoring._health import Health
 from torchsr.fitting import Fit, Profile
 from torchsr.kalman import KalmanResult
-from torchsr.results import FilterResult
+from torchsr.results import FilterResult, Forecast
 
-__all__ = ["ess", "estimate", "profile", "rmse", "traces", "track"]
+__all__ = ["diagnostics", "ess", "estimate", "profile", "rmse", "traces", "track"]
 
 
 def estimate(
@@ -102,6 +104,25 @@ def rmse(
     ax, curves = _axes(ax), _curves.read(result, truth)
     steps, errors = curves.rmse(coordinates, angles)
     return _line(ax, _times(ax, curves, times)[steps - curves.steps[0]], errors, "RMSE", style)
+
+
+def diagnostics(
+    ahead: Forecast, y: Any, *, coordinate: int = 0, series: int = 0, times: Any = None
+) -> Figure:
+    """A new figure of whether the model predicts `y`, from `ahead = pf.predict(result)`.
+
+    It has the data within their band, the residuals with their quantiles and autocorrelation, and
+    the ESS. For a right model about 95% of the points and bars lie in the grey.
+
+    Args:
+        coordinate: which of y's to draw.
+        series, times: as in `estimate`.
+    """
+    from matplotlib import pyplot
+
+    health = Health.of(ahead, y, coordinate, series)
+    health.draw(figure := pyplot.figure(figsize=(12, 6), layout="constrained"), times)
+    return figure
 
 
 def traces(fit: Fit, name: str | None = None, *, ax: Axes | None = None, **style: Any) -> Axes:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsr._core import _checks, _particle_sets, _seeds, _states, _weights
+from torchsr._core import _checks, _data, _particle_sets, _residuals, _seeds, _states, _weights
 from torchsr._core._records import Record, registered
 from torchsr._core._states import Layout
 from torchsr.resampling import _indices
@@ -18,10 +18,15 @@ __all__ = ["FilterResult", "FilterState", "Forecast", "History"]
 _Levels = float | Sequence[float] | Tensor
 
 
-def _quantile(values: Any, log_weights: Tensor, q: _Levels, angles: Sequence[int] = ()) -> Any:
-    levels = torch.as_tensor(q, dtype=torch.float64, device=log_weights.device)
+def _levels(q: _Levels, device: torch.device) -> Tensor:
+    levels = torch.as_tensor(q, dtype=torch.float64, device=device)
     if not ((levels >= 0) & (levels <= 1)).all():
         raise ValueError(f"Quantile levels must be from 0 to 1, not {q}.")
+    return levels
+
+
+def _quantile(values: Any, log_weights: Tensor, q: _Levels, angles: Sequence[int] = ()) -> Any:
+    levels = _levels(q, log_weights.device)
     packed = _weights.around_the_mean(_states.pack(values), log_weights, angles)
     return Layout.of(values).unpack(_weights.quantile(packed, log_weights, levels))
 
@@ -174,6 +179,8 @@ class History(_Cloud):
     # The run's observations, for a transition that reads `previous_y`.
     _y: Tensor | None = dataclasses.field(default=None, repr=False)
     _angles: tuple[int, ...] = dataclasses.field(default=(), repr=False)
+    # In a resumed run: the "particles", "log_weights" and "y" of the step before the first.
+    _before: dict[str, Any] | None = dataclasses.field(default=None, repr=False)
 
 
 @registered
@@ -214,25 +221,73 @@ class FilterResult(Record):
 @registered
 @dataclass(frozen=True, eq=False)
 class Forecast(Record):
-    """Weighted samples of the next H steps.
+    """Weighted samples of H steps: the next ones from `forecast`, or each given the observations
+    before it from `predict`. Take their means by the methods, which allow for the weights.
+
+    The Kalman filter's is exact, and has no samples.
 
     Attributes:
         states: `[N, *batch, H, Dx]`, or a dict of such.
         observations: `[N, *batch, H, Dy]`; None if `observation` returns a function.
-        log_weights: `[N, *batch]`, normalised; one weight for each whole path.
+        log_weights: normalised over axis 0. From `forecast` they are `[N, *batch]`, one for each
+            whole path, and from `predict` `[N, *batch, H]`.
     """
 
     states: Any
     observations: Any
     log_weights: Tensor
     _angles: tuple[int, ...] = dataclasses.field(default=(), repr=False)
+    _y_angles: tuple[int, ...] = dataclasses.field(default=(), repr=False)
+    # From `predict`, as in its `FilterResult`.
+    _lengths: Tensor | None = dataclasses.field(default=None, repr=False)
+    _ess: Tensor | None = dataclasses.field(default=None, repr=False)
+
+    def state_mean(self) -> Any:
+        """The states' weighted mean `[*batch, H, Dx]`, or a dict of such."""
+        return self._mean(self.states, self._angles)
+
+    def observation_mean(self) -> Tensor:
+        """The observations' weighted mean `[*batch, H, Dy]`."""
+        return self._mean(self._drawn(), self._y_angles)
 
     def state_quantile(self, q: _Levels) -> Any:
         """Weighted quantiles of the states: `[*batch, H, Dx]`, or `[len(q), *batch, H, Dx]`."""
-        return _quantile(self.states, self.log_weights.unsqueeze(-1), q, self._angles)
+        return _quantile(self.states, self._by_step(), q, self._angles)
 
     def observation_quantile(self, q: _Levels) -> Tensor:
         """Weighted quantiles of the observations, shaped as in `state_quantile` with Dy."""
+        return _quantile(self._drawn(), self._by_step(), q, self._y_angles)
+
+    def residuals(self, y: Any, seed: int | None = None) -> Tensor:
+        """Normal quantile residuals `[*batch, H, Dy]` of `y`, coordinate by coordinate.
+
+        If the model is right they are standard normal, and from `predict` uncorrelated in time.
+        Those of counts are randomised (Dunn and Smyth, 1996), which `seed` makes repeatable. They
+        are NaN where `y` is missing, and finite for any outlier.
+        """
+        draws, log_weights = self._drawn().detach(), self._by_step().detach()
+        y = self._observed(y, draws[0])
+        with _seeds.RandomStream(seed, y.device):
+            return _residuals.from_draws(y, draws, log_weights, self._y_angles)
+
+    def _observed(self, y: Any, like: Tensor) -> Tensor:
+        """`y` as a tensor, if it has the shape of what was predicted."""
+        dtype = self.log_weights.dtype
+        y = _data.for_a_filter(y, None, self._lengths, dtype, like.device)[0].detach()
+        if y.shape != like.shape:
+            raise ValueError(f"y has shape {list(y.shape)}, but {list(like.shape)} was predicted.")
+        return y
+
+    def _drawn(self) -> Tensor:
         if self.observations is None:
             raise TypeError("`observation` returned a function, so no observations were drawn.")
-        return _quantile(self.observations, self.log_weights.unsqueeze(-1), q)
+        return self.observations
+
+    def _by_step(self) -> Tensor:
+        """Log-weights that broadcast to `[N, *batch, H]`."""
+        has_steps = self.log_weights.dim() == _states.first(self.states).dim() - 1
+        return self.log_weights if has_steps else self.log_weights.unsqueeze(-1)
+
+    def _mean(self, values: Any, angles: Sequence[int]) -> Any:
+        mean = _weights.moments(_states.pack(values), self._by_step(), angles)[0]
+        return Layout.of(values).split(mean.to(self.log_weights.dtype))

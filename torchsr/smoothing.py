@@ -1,21 +1,19 @@
 """Samples of whole paths given all observations."""
 
-import copy
-import functools
 import math
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
+from torchsr import _own_times
 from torchsr._core import _checks, _lengths, _runtime, _seeds, _states
-from torchsr._core._states import State
+from torchsr._core._states import Layout, State
 from torchsr._core._weights import take
-from torchsr._scoring import _densities, _gaussian, _kinds
-from torchsr._scoring._angles import AngleNormal
+from torchsr._step._backward_weights import Pairing, Transition, no_density
 from torchsr._step._context import Step
 from torchsr._step._laws import Laws
+from torchsr._step._task import Task
 from torchsr.model import StateSpaceModel
 from torchsr.resampling._indices import draw_multinomial
 from torchsr.resampling._selection import draw_from_rows
@@ -38,6 +36,8 @@ def smooth(
     seed: int | None = None,
 ) -> Any:
     """Draw equally weighted paths `[num_paths, *batch, T, Dx]` by backward sampling.
+
+    After `model.compile()` it runs as machine code.
 
     A named state gives a dict of paths. Where part of the state moves without noise, as a tensor
     or by a `Normal` of scale zero, a path goes back only to the parents that lead exactly there.
@@ -66,19 +66,27 @@ def smooth(
     for entry in _states.entries(_at(history.particles, -1)).values():
         _checks.resumable(entry, last, last.shape, (dtype, device))
     laws = Laws(model, dtype, device, result.log_likelihood.dim())
-    state, size = result.state, history.log_weights.shape[-1]
-    draw = functools.partial(_paths, laws, result, num_paths, method, num_moves)
+    compiler = model._methods_compiler if device.type == "cpu" and history._y is not None else None
+
+    def draw(start: int, lengths: Tensor | None) -> Any:
+        def run(task: Task, sweep: Any) -> Any:
+            moves = {"exact": 0, "metropolis": num_moves, "ancestors": None}[method]
+            # Where the kernels meet no finite density, the eager smoother says why.
+            paths = sweep and sweep.paths(task, history, num_paths, moves)
+            return (
+                _paths(laws, result, num_paths, method, num_moves, start, lengths)
+                if paths is None
+                else paths
+            )
+
+        points = Pairing.points(Layout.of(history.particles))
+        task = _own_times.task_over(laws, history, start, lengths, seed, Pairing, points)
+        if compiler is None or task.y.shape[-2] == 1:
+            return run(task, None)
+        return compiler.sweep(task, run, is_traced=method != "ancestors")
+
     with _seeds.RandomStream(seed, device), _runtime.unvalidated:
-        if result._lengths is None and state._behind is None:
-            return draw(state.t + 1 - size, None)
-        lengths = result._lengths
-        lengths = torch.full_like(state.distinct, size) if lengths is None else lengths
-        # The series of a resumed run may have started at different times.
-        since, paths = lengths if state._behind is None else lengths + state._behind, None
-        for steps, group in _lengths.groups(since):
-            own = draw(state.t + 1 - steps, lengths.where(group, 1))
-            paths = own if paths is None else _lengths.merged(group, own, paths, 1)
-        return paths
+        return _own_times.over_a_history(result, draw)
 
 
 def _paths(
@@ -119,7 +127,7 @@ def _paths(
             index, sound = drawn, sound & fine.all()
         path.append(_take(particles[t - 1], index))
     if not sound:
-        raise _no_density(
+        raise no_density(
             "has no finite density at the filter's own particles, as happens under a singular "
             "covariance"
         )
@@ -136,21 +144,11 @@ def _take(x: State, index: Tensor) -> State:
 
 
 class _BackwardKernel:
-    """Picks a parent for each later state, given its `ancestor` `[paths, *batch]`.
-
-    The transition is a density in some coordinates, and a point mass in the others. Only a parent
-    with the same point masses as the ancestor can have led to that state.
-    """
+    """Picks a parent for each later state, given its `ancestor` `[paths, *batch]`."""
 
     def __init__(self, laws: Laws, step: Step, parents: State, log_weights: Tensor) -> None:
         self.laws, self.step, self.parents, self.log_weights = laws, step, parents, log_weights
-        self.parts, self.factors = self._transition(parents)
-        # By entry, `[N, *batch, D]`: where each parent puts its point masses, and ∞ for none.
-        self.masses = {
-            name: mass.expand(*log_weights.shape, -1)
-            for name, part in self.parts.items()
-            if (mass := _point_masses(part)) is not None
-        }
+        self.transition = Transition(laws, step, parents)
 
     def exact(self, later: State, ancestor: Tensor) -> tuple[Tensor, Tensor]:
         """The parents, and a log-density to check."""
@@ -159,25 +157,21 @@ class _BackwardKernel:
         for start in range(0, len(ancestor), rows):
             piece = slice(start, start + rows)
             ends = {name: x[piece].unsqueeze(1) for name, x in _states.entries(later).items()}
-            table = self.log_weights + self.factors + self._score(self.parts, ends)
-            for mass in self.masses.values():
-                differs = (mass != take(mass, ancestor[piece]).unsqueeze(1)).any(-1)
-                table = torch.where(differs, -math.inf, table)
+            masses = {name: x.unsqueeze(1) for name, x in self._masses(ancestor[piece]).items()}
+            table = self.log_weights + self.transition.score(ends, masses)
             drawn = draw_from_rows(table.reshape(*table.shape[:2], -1))
             index[piece], log_total[piece] = (part.view(index[piece].shape) for part in drawn)
         return index, log_total
 
     def metropolis(self, later: State, ancestor: Tensor, num_moves: int) -> tuple[Tensor, Tensor]:
         """As `exact`."""
+        masses = self._masses(ancestor)
 
         def fit_of(index: Tensor) -> Tensor:
-            parts, factors = self._transition(_take(self.parents, index))
-            fit = (factors + self._score(parts, _states.entries(later))).expand(index.shape)
-            for mass in self.masses.values():
-                fit = fit.masked_fill(
-                    (take(mass, index) != take(mass, ancestor)).any(-1), -math.inf
-                )
-            return fit
+            transition = Transition(self.laws, self.step, _take(self.parents, index))
+            # These few parents alone may not show all the point masses.
+            transition.masses = self._masses(index)
+            return transition.score(_states.entries(later), masses).expand(index.shape)
 
         index, current, weights = ancestor, fit_of(ancestor), self.log_weights.exp()
         for _ in range(num_moves):
@@ -190,51 +184,10 @@ class _BackwardKernel:
     def leads_to(self, later: State, ancestor: Tensor) -> Tensor:
         """Whether each state lies on its ancestor's point masses, but for rounding."""
         close = torch.ones_like(ancestor, dtype=torch.bool)
-        for name, masses in self.masses.items():
-            mass, found = take(masses, ancestor), _states.entries(later)[name].double()
-            gap, law = mass - found, _gaussian.unwrap(self.parts[name])
-            gap = law._wrap_(gap) if isinstance(law, AngleNormal) else gap
-            close &= (mass.isinf() | (gap.abs() <= 1e-4 * (1 + found.abs().amax(0)))).all(-1)
+        for name, mass in self._masses(ancestor).items():
+            found = _states.entries(later)[name]
+            close &= self.transition.leads_to(name, found, mass, found.double().abs().amax(0))
         return close
 
-    def _transition(self, parents: State) -> tuple[dict[str, Any], Tensor]:
-        """Its laws by entry, and what `step.factor` gave each parent."""
-        prior = self.laws.prior(parents, self.step)
-        if prior.simulated:
-            raise _no_density("makes random draws of its own, and so gives none")
-        return prior.parts, sum(prior.terms, self.log_weights.new_zeros(()))
-
-    def _score(self, parts: dict[str, Any], later: dict[str, Tensor]) -> Tensor:
-        total = self.log_weights.new_zeros(())
-        for name, part in parts.items():
-            if isinstance(part, Distribution):
-                law = _without_point_masses(part) if name in self.masses else part
-                try:
-                    total = total + _densities.log_density(law, later[name])
-                except NotImplementedError as error:
-                    raise _no_density("returns a law with no `log_prob`") from error
-        return total
-
-
-def _point_masses(part: Any) -> Tensor | None:
-    if isinstance(part, Tensor):
-        return torch.atleast_1d(part.long() if part.dtype == torch.bool else part)
-    law: Any = _gaussian.unwrap(part)
-    is_normal = _kinds.inherited(law) in ("Normal", "AngleNormal")
-    if not is_normal or _gaussian.unbroadcast(law.scale).all():
-        return None
-    return torch.atleast_1d(law.loc.where(law.scale == 0, math.inf))
-
-
-def _without_point_masses(part: Distribution) -> Distribution:
-    """Any scale serves in place of zero, since the parents that remain agree there."""
-    law: Any = copy.copy(_gaussian.unwrap(part))
-    law.scale = law.scale.masked_fill(law.scale == 0, 1)
-    return law
-
-
-def _no_density(problem: str) -> ValueError:
-    return ValueError(
-        f"Backward sampling needs a density, but `transition` {problem}. "
-        'Use method="ancestors", which needs none.'
-    )
+    def _masses(self, index: Tensor) -> dict[str, Tensor]:
+        return {name: take(mass, index) for name, mass in self.transition.masses.items()}

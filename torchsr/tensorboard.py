@@ -15,7 +15,8 @@ from torch.utils.tensorboard import SummaryWriter
 from torchsr._core import _checks
 from torchsr._monitoring import _curves, _folders
 from torchsr._monitoring._coordinates import Choice
-from torchsr.results import FilterResult
+from torchsr._monitoring._health import Health
+from torchsr.results import FilterResult, Forecast
 
 __all__ = ["TensorBoardLogger"]
 
@@ -149,6 +150,36 @@ class TensorBoardLogger:
             run_name = f"{name} iteration {iteration:05}"
             with self._attempt("the comparison"), self._subfolder(run_name) as writer:
                 _write(writer, f"{name} by time step", lines)
+
+    def log_diagnostics(
+        self,
+        ahead: Forecast,
+        y: Any,
+        name: str = "filter",
+        *,
+        coordinate: int = 0,
+        series: int = 0,
+        iteration: int = 0,
+    ) -> None:
+        """Write `<name>/residuals`, and `torchsr.plot.diagnostics` as `<name>/diagnostics`.
+
+        Args:
+            ahead, y, coordinate, series: as for that figure, which needs matplotlib.
+            name: the tags' prefix.
+            iteration: the figure's step on TensorBoard's slider.
+        """
+        _checks.instance("name", name, str)
+        _checks.integer("iteration", iteration)
+        health = Health.of(ahead, y, coordinate, series)
+        (steps,) = np.isfinite(health.residuals).nonzero()
+        with self._attempt("the curves"):
+            _write(self._writer, name, {"residuals": (steps, health.residuals[steps])})
+        if importlib.util.find_spec("matplotlib"):
+            with self._attempt("the figure"):
+                from torchsr._monitoring._drawing import health_image
+
+                pixels = health_image(health)
+                self._writer.add_image(f"{name}/diagnostics", pixels, iteration, dataformats="HWC")
 
     def _log_start(self, start: int, iteration: int, values: dict[str, float]) -> None:
         """One point on the curves of one of a fit's starts, each of which is a run of its own."""

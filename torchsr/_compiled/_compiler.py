@@ -1,4 +1,4 @@
-"""What `pf.compile()` leaves on a filter: it compiles each call, or says why it cannot."""
+"""What `compile()` leaves on a filter or a model: it compiles each call, or says why it cannot."""
 
 import time
 import warnings
@@ -6,7 +6,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from torchsr._compiled._engine import CompiledEngine, Postponed
+from torchsr._compiled._looking import LookingEngine
 from torchsr._compiled._requirements import require_tools
+from torchsr._compiled._sweep import Sweep
 from torchsr._compiled._unsupported import Unsupported
 from torchsr._compiled.reuse._kept import KeptPrograms
 from torchsr._core import _torch_internals
@@ -16,18 +18,30 @@ _Answer = TypeVar("_Answer")
 
 
 class Compiler:
-    def __init__(self, strict: bool) -> None:
-        self._strict, self._has_warned, self._kept = strict, False, KeptPrograms()
+    def __init__(self, strict: bool, subject: str = "This filter") -> None:
+        self._strict, self._subject = strict, subject
+        self._has_warned, self._kept = False, KeptPrograms()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy traces its own model, and machine code stays with its process.
-        return Compiler, (self._strict,)
+        return Compiler, (self._strict, self._subject)
 
     def outcome(
-        self,
-        task: Task,
-        run: Callable[[Task, CompiledEngine | None], _Answer],
-        postponed: Postponed,
+        self, task: Task, run: Callable[[Task, Any], _Answer], postponed: Postponed
+    ) -> _Answer:
+        return self._through(lambda: CompiledEngine(task, self._kept, postponed), task, run)
+
+    def looking_ahead(self, task: Task, run: Callable[[Task, Any], _Answer]) -> _Answer:
+        return self._through(lambda: LookingEngine(task, self._kept), task, run)
+
+    def sweep(
+        self, task: Task, run: Callable[[Task, Any], _Answer], is_traced: bool = True
+    ) -> _Answer:
+        """For a mapped step. Unless it `is_traced`, the model is not consulted."""
+        return self._through(lambda: Sweep(task, self._kept if is_traced else None), task, run)
+
+    def _through(
+        self, make: Callable[[], Any], task: Task, run: Callable[[Task, Any], _Answer]
     ) -> _Answer:
         """`run` takes the task through an engine, or through the eager one if given None."""
         engine = failure = None
@@ -35,7 +49,7 @@ class Compiler:
         try:
             if not (_torch_internals.forward_mode() or _torch_internals.transformed()):
                 require_tools()
-                engine = CompiledEngine(task, self._kept, postponed)
+                engine = make()
         except Unsupported as reason:
             self.decline(str(reason))
         except Exception as error:
@@ -52,10 +66,10 @@ class Compiler:
 
     def decline(self, reason: str) -> None:
         if self._strict:
-            raise RuntimeError(f"This filter cannot be compiled: {reason}.") from None
+            raise RuntimeError(f"{self._subject} cannot be compiled: {reason}.") from None
         if not self._has_warned:
             self._has_warned = True
             warnings.warn(
-                f"This filter runs eagerly, because it cannot be compiled: {reason}.",
+                f"{self._subject} runs eagerly, because it cannot be compiled: {reason}.",
                 stacklevel=1,
             )

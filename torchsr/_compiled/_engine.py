@@ -1,8 +1,10 @@
 """The compiled engine: which calls it takes, their random keys, and the causes of their faults."""
 
+import math
 import operator
 import threading
 import time
+import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -24,6 +26,7 @@ from torchsr._compiled.reuse._kept import KeptPrograms
 from torchsr._compiled.reuse._watch import Watch
 from torchsr._core import _seeds, _states
 from torchsr._step._inspection import fault
+from torchsr._step._propagation import Propagation
 from torchsr._step._single_step import StepOutcome, StepTask
 from torchsr._step._task import Outcome, Task
 
@@ -80,6 +83,19 @@ def _wanted(task: Task) -> Wanted:
     return Wanted(y, inputs, max(y, previous))
 
 
+def random_keys(task: Task) -> Tensor:
+    length = task.y.shape[-2]
+    if task.seed is None:
+        # One for each step, so that a run in pieces uses the generator as a whole one does.
+        with _seeds.redirected():
+            return torch.from_numpy(np.empty(length, np.int64)).random_()
+    key = int.from_bytes(_seeds.digest(task.seed, 8), signed=True)
+    # Or with one seed, a filter's first particle would get the noise that made the data.
+    if task.propagation is not Propagation:
+        key ^= zlib.crc32(task.propagation.__name__.encode())
+    return torch.from_numpy(np.full(length, key, np.int64))
+
+
 class CompiledEngine:
     """Runs one `Task` as machine code. Making it raises `Unsupported`.
 
@@ -89,7 +105,7 @@ class CompiledEngine:
 
     complaint: str | None = None
 
-    def __init__(self, task: Task, kept: KeptPrograms, postponed: Postponed) -> None:
+    def __init__(self, task: Task, kept: KeptPrograms, postponed: Any) -> None:
         self._layer = _layer(task.resampler, task.num_particles)
         self._gradients: Gradients | None = None
         with _planning:
@@ -100,30 +116,36 @@ class CompiledEngine:
                 self.complaint = kept.retraces.complaint(watch, time.perf_counter() - began)
 
     def _planned(self, task: Task, kept: KeptPrograms, watch: Watch, postponed: Postponed) -> Plan:
-        given = _given(task) if torch.is_grad_enabled() else []
-        is_given = any(map(_requires_grad, given))
-        if not (is_given or (given and any(map(_requires_grad, watch.leaves)))):
+        if not self._needs_gradients(task, watch):
             try:
                 return kept.plan(task, None)
             except NeedsGradients:  # The watch has missed a tensor.
                 pass
         wanted = _wanted(task)
         plan = kept.plan(task, wanted)
-        if is_given or any(program.boundary for program in plan.programs):
+        given = _given(task)
+        if any(map(_requires_grad, given)) or any(program.boundary for program in plan.programs):
             second_run = SecondRun(postponed(task), given, watch)
             layer: Any = task.resampler
             self._gradients = Gradients(plan, wanted, layer._discount, second_run)
         return plan
 
+    def _needs_gradients(self, task: Task, watch: Watch) -> bool:
+        if not torch.is_grad_enabled():
+            return False
+        return any(map(_requires_grad, _given(task))) or any(map(_requires_grad, watch.leaves))
+
+    @property
+    def has_factor(self) -> bool:
+        return any(program.has_factor for program in self._plan.programs)
+
+    def is_alike_for_all_series(self, task: Task) -> bool:
+        """Whether neither the inputs nor the model's constants tell the series apart."""
+        is_shared = task.inputs is None or math.prod(task.inputs.shape[:-2]) == 1
+        return is_shared and not any(each.lowered.varies_by_series for each in self._plan.programs)
+
     def run(self, task: Task) -> Outcome | StepOutcome:
-        length = task.y.shape[-2]
-        if task.seed is None:
-            # One for each step, so that a run in pieces uses the generator as a whole one does.
-            with _seeds.redirected():
-                self._keys = torch.from_numpy(np.empty(length, np.int64)).random_()
-        else:
-            key = int.from_bytes(_seeds.digest(task.seed, 8), signed=True)
-            self._keys = torch.from_numpy(np.full(length, key, np.int64))
+        self._keys = random_keys(task)
         arguments = task, self._plan, self._layer, self._keys, self._gradients
         is_brief = type(task) is StepTask and not self._gradients
         # A step that is not sound is made again with the same keys, for all that the checks need.
@@ -131,19 +153,29 @@ class CompiledEngine:
 
     def diagnose(self, task: Task) -> Exception | None:
         """Repeat the last run with kernels that report the first check to fail."""
-        try:
-            with _planning:
-                plan = Programs(strict=True).plan(task)
-        except Unsupported:
+        if (plan := strict_plan(task)) is None:
             return None
         run = Run(task, plan, self._layer, self._keys)
         run.outcome()
-        if run.fault == NO_FAULT:
-            return None
-        index, check, case = read_fault(run.fault)
-        program = plan.programs[int(plan.choices[index, case])]
-        _, problem, advice, exception = program.lowered.checks[check]
-        if exception is None:
-            return fault(problem, task.start + index, advice)
-        method, place = program.places[program.lowered.entry_of(check)]
-        return exception(f"`{method}` failed at step {task.start + index}: {problem}, at {place}.")
+        return explained(run.fault, plan, task.start)
+
+
+def strict_plan(task: Task) -> Plan | None:
+    try:
+        with _planning:
+            return Programs(strict=True).plan(task)
+    except Unsupported:
+        return None
+
+
+def explained(code: int, plan: Plan, start: int) -> Exception | None:
+    """The error for what the kernels of a strict `plan` have reported."""
+    if code == NO_FAULT:
+        return None
+    index, check, case = read_fault(code)
+    program = plan.programs[int(plan.choices[index, case])]
+    _, problem, advice, exception = program.lowered.checks[check]
+    if exception is None:
+        return fault(problem, start + index, advice)
+    method, place = program.places[program.lowered.entry_of(check)]
+    return exception(f"`{method}` failed at step {start + index}: {problem}, at {place}.")

@@ -48,13 +48,17 @@ class Plan(NamedTuple):
 
 
 class _PlanKey(NamedTuple):
-    """`cases` is None if nothing is missing, and `start` if no program reads the time."""
+    """`cases` is None if nothing is missing, and `start` if no program reads the time.
+
+    `last` is where a map ends, if that is early.
+    """
 
     is_first: bool
     layout: Layout
     previous_size: int
     length: int
     cases: bytes | None
+    last: int | None
     start: int | None = None
 
 
@@ -80,10 +84,8 @@ class Programs:
 
     def plan(self, task: Task) -> Plan:
         y, first = task.y, task.start == 0
-        layout = (
-            Layout((UNNAMED,), (0,), (y.dtype,))
-            if task.particles is None
-            else Layout.of(task.particles)
+        layout = task.points or (
+            _nothing(y) if task.particles is None else Layout.of(task.particles)
         )
         cases = _cases(y) if task.may_have_gaps else None
         key = _PlanKey(
@@ -92,21 +94,20 @@ class Programs:
             _previous_size(task),
             y.shape[-2],
             cases if cases is None else cases.tobytes(),
+            int(task.lengths.max()) if task.points and task.lengths is not None else None,
         )
         plan = self._plans.get(key) or self._plans.get(key._replace(start=task.start))
         if plan is None:
-            plan = self._make_plan(task, layout, cases)
+            make = self._make_map if task.propagation.is_mapped else self._make_plan
+            plan = make(task, layout, _or_complete(cases, y.shape[-2]))
             if len(self._plans) > _MOST_PLANS:
                 self._plans.clear()
             is_timed = any(program.columns or program.conditions for program in plan.programs)
             self._plans[key._replace(start=task.start) if is_timed else key] = plan
         return plan
 
-    def _make_plan(self, task: Task, layout: Layout, cases: np.ndarray | None) -> Plan:
+    def _make_plan(self, task: Task, layout: Layout, cases: np.ndarray) -> Plan:
         length = task.y.shape[-2]
-        if cases is None:
-            cases = np.zeros((length, NUM_CASES), bool)
-            cases[:, COMPLETE] = True
         choices, numbers = np.zeros((length, NUM_CASES), np.int64), dict[int, int]()
         programs: list[Program] = []
         layouts, index = [layout], 0
@@ -143,7 +144,36 @@ class Programs:
                 raise Unsupported("the dtypes of its state change from step to step")
             layouts.append(found.pop())
             index = end
-        return self._assemble(task, programs, choices, layouts)
+        if task.start and sum(layout.sizes) != sum(layouts[1].sizes):
+            raise Unsupported("its observations change their number of coordinates")
+        return self._assemble(
+            task, programs, choices, layouts, self._angles(task, programs, choices, layouts[1])
+        )
+
+    def _make_map(self, task: Task, points: Layout, cases: np.ndarray) -> Plan:
+        """For a step that is applied to given `points`. All its results have the one layout."""
+        kind, length = task.propagation, task.y.shape[-2]
+        last = length if task.lengths is None else int(task.lengths.max())
+        first, later = (
+            np.arange(0 if kind.skips_start and task.start == 0 else 1),
+            np.arange(1, last),
+        )
+        choices, programs = np.zeros((length, NUM_CASES), np.int64), list[Program]()
+        for steps, previous_size in ((first, _previous_size(task)), (later, task.y.shape[-1])):
+            layout = _nothing(task.y) if steps is first and task.start == 0 else points
+            for case in (COMPLETE, PARTIAL) if kind.reads_y else (EMPTY,):
+                own = steps[cases[steps, case]] if kind.reads_y else steps
+                like = Moment(task.start, case, layout, previous_size, False)
+                for (indices, _), program in self._cover(task, own, like):
+                    if not any(program is each for each in programs):
+                        programs.append(program)
+                    number = next(i for i, each in enumerate(programs) if each is program)
+                    choices[indices, case if kind.reads_y else slice(None)] = number
+        if len({program.layout[:2] for program in programs}) > 1:
+            raise Unsupported("its observations change their kind or size from step to step")
+        results = _states.holding_all([program.layout for program in programs] or [points])
+        angles = programs[-1].angles if programs else ()
+        return self._assemble(task, programs, choices, [points, results], angles)
 
     def _cover(self, task: Task, steps: np.ndarray, like: Moment) -> list[tuple[Any, Program]]:
         """Programs for these steps, each with the places that it takes among the choices."""
@@ -188,7 +218,12 @@ class Programs:
         return self._replayer.program(task, moment, traced) if self._replayer else traced()
 
     def _assemble(
-        self, task: Task, programs: list[Program], choices: np.ndarray, layouts: list[Layout]
+        self,
+        task: Task,
+        programs: list[Program],
+        choices: np.ndarray,
+        layouts: list[Layout],
+        angles: tuple[int, ...],
     ) -> Plan:
         has_integers = not all(kind.is_floating_point for each in layouts for kind in each.dtypes)
         rows, alive = [], []
@@ -202,11 +237,10 @@ class Programs:
             kernel = program.lowered.kernel(has_integers)
             rows.append([kernel.address, program.address, address(clock), 8 * clock.shape[1]])
             alive += [clock, kernel]
-        angles = self._angles(task, programs, choices, layouts[1])
         flags = np.zeros(sum(layouts[1].sizes), np.int64)
         flags[list(angles)] = 1
         table, picks, turning = map(torch.from_numpy, (np.array(rows, np.int64), choices, flags))
-        cost = max(program.cost for program in programs)
+        cost = max((program.cost for program in programs), default=0)
         return Plan(programs, table, picks, layouts[1:], angles, turning, has_integers, cost, alive)
 
     def _angles(
@@ -221,6 +255,15 @@ class Programs:
         if len(found) > 1 or (programs[0].angles and not max(found)):
             raise Unsupported("a coordinate is an angle at some steps only")
         return found.pop()
+
+
+def _nothing(y: Tensor) -> Layout:
+    """The parents of the very first step."""
+    return Layout((UNNAMED,), (0,), (y.dtype,))
+
+
+def _or_complete(cases: np.ndarray | None, length: int) -> np.ndarray:
+    return np.tile(np.arange(NUM_CASES) == COMPLETE, (length, 1)) if cases is None else cases
 
 
 def _previous_size(task: Task) -> int:

@@ -33,6 +33,7 @@ class Program(NamedTuple):
         carries: whether the children need a gradient.
         boundary: the constants that need one, in the order of the adjoint's gradients.
         alarms: functions for a backward pass to call.
+        has_factor: whether the model called `step.factor`.
     """
 
     lowered: Lowered
@@ -47,6 +48,7 @@ class Program(NamedTuple):
     reads_time_at: str | None
     carries: bool
     alarms: list[Any]
+    has_factor: bool
     boundary: Sequence[Tensor] = ()
     cost: float = 0
 
@@ -83,7 +85,7 @@ def trace(
     belongings: Belongings | None = None,
 ) -> Program:
     """Raises `Unsupported`, `NeedsGradients`, or whatever the model does."""
-    belongings = belongings or Belongings(survey(task.laws.model, task.proposal))
+    belongings = belongings or Belongings(survey(task.laws.model, task.guides))
     most = Care.PLAIN if moment.t else Care.THOROUGH
     for care in list(Care)[least:most]:
         try:
@@ -144,7 +146,7 @@ def _trace(
             # It raises again, with the line.
             record_step(task, moment, way._replace(locate=True), belongings)
         raise
-    record, recorder, dial, layout, angles, carries = recording
+    record, recorder, dial, layout, angles, carries, has_factor = recording
     if dial.converted and way.care == Care.QUICK:
         belongings.restore()
         return None
@@ -162,7 +164,7 @@ def _trace(
     if lowered.has_lone_draws and task.proposal is not None:
         # Not `Unsupported`, so that the eager engine gets to say what is wrong with it.
         raise TypeError("A proposal does not go with one draw for all candidates.")
-    notes = recorder.places, dial.place, carries, recorder.alarms
+    notes = recorder.places, dial.place, carries, recorder.alarms, has_factor
     program = Program(lowered, b"", 0, dial.columns, dial.conditions, layout, angles, way, *notes)
     program = program.bound(recorder.numbers, recorder.constants, recorder.tensors)
     authors = type(task.laws.model), getattr(task.proposal, "__code__", type(task.proposal))

@@ -40,6 +40,50 @@ def _addresses(tensors: dict[str, Tensor]) -> dict[str, Any]:
     return {name: tensor.data_ptr() for name, tensor in tensors.items()}
 
 
+def laid_out(
+    task: Task, keys: Tensor, width: int, has_integers: bool, layer: Layer
+) -> tuple[dict[str, Tensor], Sizes]:
+    """The task's data as the loop reads it, by its names in a `Job`; and the job's sizes."""
+    y, previous_y, inputs = task.y.contiguous(), task.previous_y, task.inputs
+    shape, arguments = y.shape, {"y": y, "keys": keys}
+    if previous_y is not None:
+        arguments["previous_y"] = previous_y.contiguous()
+    if task.lengths is not None:
+        arguments["lengths"] = task.lengths.contiguous()
+    is_shared = inputs is None or math.prod(inputs.shape[:-2]) == 1
+    if inputs is not None:
+        whole = inputs.flatten(0, -2) if is_shared else inputs.expand(*shape[:-2], -1, -1)
+        arguments["inputs"] = whole.contiguous()
+    sizes = Sizes(
+        shape,
+        y.dtype,
+        task.num_particles,
+        width,
+        has_integers,
+        layer,
+        task.forgiving,
+        shape[-1] if previous_y is None else previous_y.shape[-1],
+        0 if inputs is None else inputs.shape[-1] * inputs.element_size(),
+        is_shared,
+    )
+    return arguments, sizes
+
+
+def as_rows(packed: Tensor, dtype: torch.dtype, has_integers: bool) -> Tensor:
+    """The loop's rows `[..., R]` for a state `[..., D]`. Integers need a second set, for the digits
+    that rounding takes."""
+    rows = packed if packed.dtype == dtype else packed.to(dtype)
+    return (
+        torch.cat([rows, (packed.double() - rows.double()).to(dtype)], -1) if has_integers else rows
+    )
+
+
+def from_rows(rows: Tensor, layout: Layout) -> Tensor:
+    """The state again, from both sets."""
+    values, remainders = rows.double().chunk(2, -1)
+    return (values + remainders).to(layout.packed_dtype)
+
+
 class Run:
     """The tensors of one run. The loop has their addresses, so they live as long as this does."""
 
@@ -50,35 +94,15 @@ class Run:
         layer: Layer,
         keys: Tensor,
         gradients: Gradients | None = None,
+        looking: Plan | None = None,
     ) -> None:
         self._task, self._plan, self._gradients = task, plan, gradients
-        y, previous_y, inputs = task.y.contiguous(), task.previous_y, task.inputs
-        shape, self._width = y.shape, plan.angle_flags.shape[0]
-        # By their names in a `Job`, as are the results.
-        self._arguments = arguments = {"y": y, "keys": keys}
-        if previous_y is not None:
-            arguments["previous_y"] = previous_y.contiguous()
-        if task.lengths is not None:
-            arguments["lengths"] = task.lengths.contiguous()
-        is_shared = inputs is None or math.prod(inputs.shape[:-2]) == 1
-        if inputs is not None:
-            whole = inputs.flatten(0, -2) if is_shared else inputs.expand(*shape[:-2], -1, -1)
-            arguments["inputs"] = whole.contiguous()
-        sizes = Sizes(
-            shape,
-            y.dtype,
-            task.num_particles,
-            self._width,
-            plan.has_integers,
-            layer,
-            task.forgiving,
-            shape[-1] if previous_y is None else previous_y.shape[-1],
-            0 if inputs is None else inputs.shape[-1] * inputs.element_size(),
-            is_shared,
-        )
+        self._looking = looking
+        self._width = plan.angle_flags.shape[0]
+        self._arguments, sizes = laid_out(task, keys, self._width, plan.has_integers, layer)
         self._blueprint = blueprint(sizes)
         self._batch = self._blueprint.batch
-        arguments.update(self._old_state())
+        self._arguments.update(self._old_state())
         self._signals = _memory.Signals()
         self._signals[FAULT] = NO_FAULT
 
@@ -183,16 +207,19 @@ class Run:
         fields["start"], fields["signals"] = self._task.start, ctypes.addressof(self._signals)
         fields["programs"], fields["choices"] = plan.table.data_ptr(), plan.choices.data_ptr()
         fields["angles"] = plan.angle_flags.data_ptr()
+        if (looking := self._looking) and looking.programs:
+            fields["looking_step"] = _launch.looking_address(self._blueprint.itemsize)
+            fields["looking_programs"] = looking.table.data_ptr()
+            fields["looking_choices"] = looking.choices.data_ptr()
+            fields["mixes"] = self._task.look_ahead is None
         return Job._make(fields.values())
 
     def _old_state(self) -> dict[str, Tensor]:
         task = self._task
         if task.particles is None or task.log_weights is None or task.total is None:
             return {}
-        packed, dtype = _states.pack(task.particles), task.laws.dtype
-        rows = packed if packed.dtype == dtype else packed.to(dtype)
-        if self._plan.has_integers:
-            rows = torch.cat([rows, (packed.double() - rows.double()).to(dtype)], -1)
+        dtype = task.laws.dtype
+        rows = as_rows(_states.pack(task.particles), dtype, self._plan.has_integers)
         # The loop reads these by address.
         (total, remainder), previous_y, batch = task.total, task.previous_y, self._batch
         is_alike = (
@@ -213,11 +240,7 @@ class Run:
         }
 
     def _packed(self, rows: Tensor, layout: Layout) -> Tensor:
-        """The state `[..., D]` that the loop's `rows` `[..., R]` hold."""
-        if not self._plan.has_integers:
-            return rows
-        values, remainders = rows.double().split(self._width, -1)
-        return (values + remainders).to(layout.packed_dtype)
+        return from_rows(rows, layout) if self._plan.has_integers else rows
 
     def _do(self, job: Job, tick: Callable[[int], object]) -> None:
         signals, steps, shown = self._signals, job.last - job.first, 0

@@ -14,6 +14,10 @@ State = Tensor | dict[str, Tensor]
 
 # The name of the only entry of a state that is a plain tensor.
 UNNAMED = ""
+# Entries that the library may carry beside the user's: a candidate's own parameters, its
+# look-ahead, and the observation that it drew or a stand-in for that.
+PARAMETERS, TILT, DRAWN, NOT_DRAWN = _EXTRAS = "(parameters)", "(tilt)", "(y)", "(no y)"
+_WHOLE = "(state)"
 
 
 def entries(x: Any) -> dict[str, Any]:
@@ -22,6 +26,18 @@ def entries(x: Any) -> dict[str, Any]:
 
 def from_entries(parts: dict[str, Any]) -> Any:
     return parts.get(UNNAMED, parts)
+
+
+def beside(x: Any, extras: dict[str, Any]) -> dict[str, Any]:
+    """The user's state `x`, named or not, and after it the library's `extras`."""
+    return {**(x if isinstance(x, Mapping) else {_WHOLE: x}), **extras}
+
+
+def users(x: Any) -> Any:
+    """The user's state again."""
+    if not isinstance(x, Mapping):
+        return x
+    return x[_WHOLE] if _WHOLE in x else {name: x[name] for name in x if name not in _EXTRAS}
 
 
 def each(function: Callable[[Tensor], Tensor], x: State) -> State:

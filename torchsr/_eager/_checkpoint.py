@@ -13,7 +13,7 @@ from torch.utils import checkpoint
 
 from torchsr._core import _runtime, _seeds, _torch_internals
 from torchsr._step._laws import Laws
-from torchsr._step._task import Task
+from torchsr._step._task import Outcome, Task
 
 
 def frozen(task: Task) -> Task:
@@ -24,6 +24,16 @@ def frozen(task: Task) -> Task:
     layer = task.resampler
     layer = layer if next(layer.parameters(), None) is None else _runtime.snapshot(layer)
     return dataclasses.replace(task, laws=laws, proposal=proposal, resampler=layer)
+
+
+def postponed(task: Task) -> Callable[[], Outcome]:
+    """An eager run of `task` for later, with the tensors that its modules hold now."""
+    from torchsr._eager._engine import EagerEngine  # That imports this.
+
+    held = frozen(task)
+    return lambda: EagerEngine().run(
+        dataclasses.replace(held, history=False, expect=None, progress=False)
+    )
 
 
 def _copy(laws: Laws) -> Laws:

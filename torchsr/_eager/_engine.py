@@ -159,7 +159,7 @@ class EagerEngine:
                 step = task.step(index)
                 stream.begin_step(step.t)
                 scrutiny = Scrutiny(raising(step.t)) if strict else Scrutiny(None, task.forgiving)
-                propagation = Propagation(
+                propagation = task.propagation(
                     laws, task.proposal, task.resampler, scrutiny, step, y[..., index, :], gaps
                 )
                 body = fused if fused and step.t else advance

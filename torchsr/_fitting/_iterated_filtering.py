@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsr._core import _seeds, _states
 from torchsr._fitting._coordinates import flattened
 from torchsr._fitting._likelihood import COLLAPSE, INVALID, NotCompiled, Particles, Runner, totals
-from torchsr._fitting._wandering import PARAMETERS, Wandering, adapted
+from torchsr._fitting._wandering import Wandering, adapted
 from torchsr.resampling import systematic
 from torchsr.results import FilterResult, FilterState
 
@@ -68,12 +68,12 @@ class Swarms:
         with _seeds.RandomStream(self._likelihood.new_seed(), model.swarm.device) as stream:
             stream.begin_step(0)
             chosen = systematic(result.state.log_weights).unsqueeze(-1)
-        swarm = result.state.particles[PARAMETERS].take_along_dim(chosen, 0).movedim(0, -2)
+        swarm = result.state.particles[_states.PARAMETERS].take_along_dim(chosen, 0).movedim(0, -2)
         swarm = swarm.reshape(count, -1, size, width)
         swarm = swarm - swarm.mean(2, keepdim=True) + swarm.mean((1, 2), keepdim=True)
         model.swarm.copy_(swarm.view_as(model.swarm))
         # The swarm at the end favours the last observations. Its mean over time favours none.
-        points = result.mean[PARAMETERS].double().reshape(count, -1, width).nanmean(1)
+        points = result.mean[_states.PARAMETERS].double().reshape(count, -1, width).nanmean(1)
         values = totals(result.log_likelihood_increments).reshape(count, -1).sum(1)
         values = values.where(values > COLLAPSE / 2, -math.inf)
         return Pass(points, values, result.ess.reshape(count, -1).nanmean(1))

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from torchsr import resampling
+from torchsr._eager._checkpoint import postponed
 from torchsr._fitting._coordinates import Coordinates, flattened
 from torchsr._step._task import Outcome, Task
-from torchsr.filter import ParticleFilter, _postponed
+from torchsr.filter import ParticleFilter
 from torchsr.kalman import KalmanFilter
 from torchsr.results import FilterResult
 
@@ -110,7 +111,7 @@ class Runner(ParticleFilter):
                 raise Unsupported("it is not on the CPU")
             require_tools()
             self._kept = self._kept or KeptPrograms()
-            engine = CompiledEngine(task, self._kept, _postponed)
+            engine = CompiledEngine(task, self._kept, postponed)
         except (Unsupported, Exception) as reason:
             if self.insists:
                 raise NotCompiled(str(reason)) from None

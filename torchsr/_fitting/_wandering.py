@@ -9,11 +9,9 @@ from torch import Tensor
 from torch.distributions import Normal, Uniform
 
 from torchsr._core import _torch_internals
+from torchsr._core._states import PARAMETERS, beside, users
 from torchsr._step._context import Proposal, Step
 from torchsr.model import StateSpaceModel
-
-# Names for the state's entries that no user would choose.
-PARAMETERS, _WHOLE_STATE = "(parameters)", "(state)"
 
 
 class Wandering(StateSpaceModel):
@@ -47,14 +45,14 @@ class Wandering(StateSpaceModel):
         chosen = step.sample(Uniform(0.0, float(size))).long().clamp(0, size - 1)
         own = self.swarm.view(-1, width)[chosen[..., 0] + self._offsets]
         own = self._moved(own, self.first_walk, step)
-        return {**_named(self.model.initial(_users(step))), PARAMETERS: own}
+        return beside(self.model.initial(_inner(step)), {PARAMETERS: own})
 
     def transition(self, x: dict[str, Tensor], step: Step) -> dict[str, Any]:
         own = self._moved(x[PARAMETERS], self.walk, step)
-        return {**_named(self.model.transition(_plain(x), _users(step))), PARAMETERS: own}
+        return beside(self.model.transition(users(x), _inner(step)), {PARAMETERS: own})
 
     def observation(self, x: dict[str, Tensor], step: Step) -> Any:
-        return self.model.observation(_plain(x), _users(step))
+        return self.model.observation(users(x), _inner(step))
 
     def _moved(self, own: Tensor, walk: Tensor, step: Step) -> Tensor:
         """From here to the end of the step, the user's model reads the result."""
@@ -71,18 +69,8 @@ def adapted(proposal: Proposal) -> Proposal:
 
 
 def _propose(proposal: Proposal, prior: Any, x: Any, y: Tensor, step: Step) -> dict[str, Any]:
-    return _named(proposal(_plain(prior), None if x is None else _plain(x), y, _users(step)))
+    return beside(proposal(users(prior), users(x), y, _inner(step)), {})
 
 
-def _users(step: Step) -> Step:
+def _inner(step: Step) -> Step:
     return dataclasses.replace(step, model=step.model.model)
-
-
-def _named(state: Any) -> dict[str, Any]:
-    return state if isinstance(state, dict) else {_WHOLE_STATE: state}
-
-
-def _plain(state: dict[str, Any]) -> Any:
-    if _WHOLE_STATE in state:
-        return state[_WHOLE_STATE]
-    return {name: entry for name, entry in state.items() if name != PARAMETERS}

@@ -22,6 +22,8 @@ class Run(NamedTuple):
     Attributes:
         mean, covariance, increments: `[*batch, T, ...]`.
         root, widest, integers: of the last step, for an `Origin`.
+        predicted: `[*batch, T, 2, Dx + Dy]`, the means and the variances of each step's state and
+            observation, given the observations before it; None unless they were asked for.
     """
 
     mean: Tensor
@@ -29,6 +31,7 @@ class Run(NamedTuple):
     increments: Tensor
     root: Tensor
     widest: Tensor
+    predicted: Tensor | None
     integers: Integers
     layout: Layout
 
@@ -40,13 +43,15 @@ def run(
     lengths: Tensor | None,
     origin: Origin | None,
     smoothing: bool,
+    predicting: bool = False,
 ) -> Run:
     batch, size = y.shape[:-2], y.shape[-2]
     if lengths is not None:
         # The model owes nothing to a step that no series has.
         y = y[..., : int(_values.read(lengths).max()), :]
     reader = Reader(laws, batch)
-    steps = _read(reader, laws, y, inputs, lengths, origin)
+    sensors: list[Affine] | None = [] if predicting else None
+    steps = _read(reader, laws, y, inputs, lengths, origin, sensors)
 
     # Before the first step there is a state of no coordinates.
     nothing = y.new_zeros((*batch, 0, 0), dtype=torch.float64)
@@ -56,7 +61,10 @@ def run(
     if not (is_carried and _derivatives.possible()):
         belief = belief._replace(excess=None)
     updates, columns = [], y.double().nan_to_num().unsqueeze(-1).unbind(-3)
-    for (motion, sensor), y_t in zip(steps, columns, strict=True):
+    predictions = []
+    for index, ((motion, sensor), y_t) in enumerate(zip(steps, columns, strict=True)):
+        if sensors:
+            predictions.append(_recursions.predicted(belief, motion, sensors[index]))
         updates.append(_recursions.update(belief, motion, sensor, y_t, smoothing))
         belief = updates[-1].belief
 
@@ -66,12 +74,15 @@ def run(
     increments, widest = _increments(updates, ~y.isnan(), origin.widest if origin else None)
     if not _values.read((increments + mean.sum(-1) + cov.sum((-2, -1))).isfinite()).all():
         raise _explained(steps, updates, increments, origin.t + 1 if origin else 0)
+    predicted = torch.stack(predictions, -3) if predicting else None
     if lengths is not None:
         rows = torch.arange(size, device=y.device).minimum(lengths.unsqueeze(-1) - 1).unsqueeze(-1)
         mean, cov = mean.take_along_dim(rows, -2), cov.take_along_dim(rows.unsqueeze(-1), -3)
+        if predicted is not None:
+            predicted = predicted.take_along_dim(rows.unsqueeze(-1), -3)
         increments = torch.nn.functional.pad(increments, (0, size - len(steps)))
     root = belief.root.detach()
-    return Run(mean, cov, increments, root, widest, reader.integers(), reader.layout)
+    return Run(mean, cov, increments, root, widest, predicted, reader.integers(), reader.layout)
 
 
 def from_own_times(
@@ -82,15 +93,16 @@ def from_own_times(
     origin: Origin,
     behind: Tensor,
     smoothing: bool,
+    predicting: bool = False,
 ) -> Run:
     """As `run`, where each series stands so many steps `behind` the origin's time."""
     whole = None
     for steps, group in _lengths.groups(behind):
         own_y, own_lengths = _lengths.only(group, y, lengths)
         start = origin._replace(t=origin.t - steps)
-        own = run(laws, own_y, inputs, own_lengths, start, smoothing)
+        own = run(laws, own_y, inputs, own_lengths, start, smoothing, predicting)
         if whole is not None:
-            pairs = zip(Run._fields[:5], own, whole, strict=False)
+            pairs = zip(Run._fields[:6], own, whole, strict=False)
             own = own._replace(**{name: _lengths.merged(group, a, b) for name, a, b in pairs})
         whole = own
     assert whole is not None
@@ -104,8 +116,9 @@ def _read(
     inputs: Tensor | None,
     lengths: Tensor | None,
     origin: Origin | None,
+    whole: list[Affine] | None,
 ) -> _Steps:
-    """Each step's motion and sensor."""
+    """Each step's motion and sensor. `whole` gets the sensors of all coordinates, seen or not."""
     steps, size, gone = [], y.shape[-1], y.isnan().unbind(-2)
     start, previous_y = (origin.t + 1, origin.y) if origin else (0, None)
     rows = y if lengths is None else _lengths.as_previous(y, lengths)
@@ -117,12 +130,14 @@ def _read(
             motion, missing, previous_y = reader.motion(step), gone[index], rows[..., index, :]
             if lengths is not None and index and gaps.series:
                 motion = _recursions.stopped(motion, lengths <= index)
-            if gaps.everything:
+            if gaps.everything and whole is None:
                 # As in the particle filters, `observation` is not asked about such a step.
                 widths = motion.offset.shape[-2], 1, 0
                 sensor = Affine(*(motion.offset.new_zeros(size, width) for width in widths))
             else:
                 sensor = reader.sensor(step, missing)
+            if whole is not None:
+                whole.append(sensor)
             if any(gaps):
                 sensor = _recursions.masked(sensor, missing)
             steps.append((motion, sensor))

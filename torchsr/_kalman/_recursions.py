@@ -122,6 +122,15 @@ def update(last: Belief, motion: Affine, sensor: Affine, y: Tensor, smoothing: b
     return found._replace(rotation=history, response=response, carry=carry)
 
 
+def predicted(last: Belief, motion: Affine, sensor: Affine) -> Tensor:
+    """The means and the variances `[*batch, 2, Dx + Dy]` of the next state and its observation."""
+    mean, batch = motion.matrix @ last.mean + motion.offset, last.mean.shape[:-2]
+    ahead = torch.cat([motion.matrix @ last.root, motion.root.expand(*batch, -1, -1)], -1)
+    seen = (sensor.matrix @ ahead).square().sum(-1) + sensor.root.square().sum(-1)
+    means = torch.cat([mean, sensor.matrix @ mean + sensor.offset], -2).squeeze(-1)
+    return torch.stack([means, torch.cat([ahead.square().sum(-1), seen], -1)], -2)
+
+
 def log_density(surprise: Tensor, pivots: Tensor, observed: Tensor) -> Tensor:
     """Of the `observed` coordinates of each step's innovation. Arguments are `[..., Dy]`."""
     terms = surprise.square() / 2 + pivots.abs().log() + math.log(math.tau) / 2

@@ -9,6 +9,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from torchsr._monitoring._curves import Curves, shorter_arc
+from torchsr._monitoring._health import Health
 
 TRUTH: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1, "label": "truth"}
 
@@ -43,6 +44,15 @@ def image(curves: Curves, coordinates: Sequence[int], title: str) -> np.ndarray:
         band(ax, curves, 0, coordinate, curves.steps - curves.earlier[0], {})
         ax.legend(fontsize="x-small").set_visible(panel == 1)
     figure.suptitle(title, parse_math=False)
+    return _pixels(figure)
+
+
+def health_image(health: Health) -> np.ndarray:
+    health.draw(figure := Figure(figsize=(12, 6), layout="constrained"))
+    return _pixels(figure)
+
+
+def _pixels(figure: Figure) -> np.ndarray:
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3]

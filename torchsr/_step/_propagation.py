@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -27,7 +27,13 @@ from torchsr.resampling._transport import TransportResampler, refuse_to_blend
 class Propagation:
     """One step's draws from the proposal q, each with its log of f · g / q.
 
-    `y` is None to move by the transition alone.
+    `y` is None to move by the transition alone. A subclass makes another use of the model's step,
+    and the compiled engine traces it in the same way.
+
+    Attributes:
+        is_mapped: it is applied to given points at each step, and not to its own results.
+        skips_start: it has no meaning at t = 0.
+        reads_y: it is applied where something was observed, and is given that.
     """
 
     laws: Laws
@@ -37,6 +43,11 @@ class Propagation:
     step: Step
     y: Tensor | None
     gaps: Gaps
+    look_ahead: Any = None
+
+    is_mapped: ClassVar[bool] = False
+    skips_start: ClassVar[bool] = False
+    reads_y: ClassVar[bool] = False
 
     def __call__(self, parents: State, copies: int) -> tuple[State, Tensor, tuple[int, ...]]:
         """From `parents` `[M, *batch, Dx]`: candidates `[copies, M, *batch, Dx]`, their
@@ -189,7 +200,7 @@ class Propagation:
         return torch.zeros((), dtype=self.laws.dtype, device=self.laws.device)
 
     def unobserved(self) -> "Propagation":
-        return Propagation(
+        return type(self)(
             self.laws, None, self.resampler, self.scrutiny, self.step, None, self.gaps
         )
 

@@ -7,10 +7,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchsr._core import _runtime, _seeds
+from torchsr._core import _runtime, _seeds, _states
 from torchsr._core._states import Layout, State
 from torchsr._step._context import Proposal, Step
 from torchsr._step._laws import Laws, Prior
+from torchsr._step._propagation import Propagation
+from torchsr.resampling import SystematicResampler
+
+_NEVER = SystematicResampler(0.0)
 
 
 @dataclass(slots=True)
@@ -25,6 +29,9 @@ class Task:
         forgiving: a series whose candidates are all invalid is impossible, and no error.
         may_have_gaps: false if y is known to have no NaN.
         lengths: `[*batch]`, the steps that each series has. After them its y is NaN.
+        propagation: what a step computes.
+        look_ahead: the user's function, for the compiled auxiliary filter.
+        points: the layout of those that a mapped `propagation` is applied to.
     """
 
     laws: Laws
@@ -45,6 +52,20 @@ class Task:
     total: tuple[Tensor, Tensor] | None = None
     may_have_gaps: bool = True
     lengths: Tensor | None = None
+    propagation: type[Propagation] = Propagation
+    look_ahead: Any = None
+    points: Layout | None = None
+
+    @classmethod
+    def unobserved(cls, laws: Laws, y: Tensor, inputs: Tensor | None, **fields: Any) -> "Task":
+        """For a use of the model in which nothing is resampled. It keeps every step."""
+        fields |= {"history": True, "expect": None, "progress": False, "forgiving": False}
+        return cls(laws, None, _NEVER, y=y, inputs=inputs, **fields)
+
+    @property
+    def guides(self) -> Any:
+        """All of the user's code that a step may call, apart from the model."""
+        return self.proposal if self.look_ahead is None else (self.proposal, self.look_ahead)
 
     def step(self, index: int) -> Step:
         previous_y = self.y[..., index - 1, :] if index else self.previous_y
@@ -57,7 +78,7 @@ class Task:
         """
         try:
             return self._peek(
-                particles, self.laws.step(1, self.inputs, 0, self.y[..., 0, :])
+                _states.users(particles), self.laws.step(1, self.inputs, 0, self.y[..., 0, :])
             ).angles
         except Exception:  # The model owes nothing to a step that was not asked for.
             return ()

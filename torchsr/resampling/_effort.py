@@ -14,6 +14,8 @@ _COPIES_PER_ROOT = 1.5
 # A pilot has seldom met the heaviest weights, and the less so the sharper the step is.
 PILOT_POWER = 1.15
 MOST_HALVINGS = 32
+# The share of the parents that the default look-ahead leaves to their own weights.
+DEFENSIVE = 0.2
 
 
 def spread(slots: int, copies: int, mass: float, squares: float, slot_squares: float) -> float:

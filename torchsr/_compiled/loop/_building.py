@@ -19,7 +19,7 @@ from numba.core import event
 
 from torchsr._compiled import _sources
 from torchsr._compiled.code._machine_code import processor
-from torchsr._compiled.loop._memory import Adjoint, Job, Space
+from torchsr._compiled.loop._memory import Adjoint, Job, Points, Space
 from torchsr._compiled.loop._primitives import OPTIONS
 
 _compiling = threading.Lock()
@@ -83,6 +83,7 @@ def _compiled(module: str, name: str, itemsize: int) -> Any:
     more = {
         "_series": [],
         "_backward": [adjoint],
+        "_sweeps": [_pointer_to(Points, real)],
         "_credit": [adjoint, numba.types.CPointer(numba.float64), reals, reals],
     }.get(module, [reals, numba.int64])
     arguments = [_pointer_to(Job, real), _pointer_to(Space, real), *more]

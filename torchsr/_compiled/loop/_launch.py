@@ -13,7 +13,7 @@ from typing import Any
 from torchsr._compiled.code._kernel import NO_MEMORY
 from torchsr._compiled.loop import _cores, _memory
 from torchsr._compiled.loop._building import entry_point
-from torchsr._compiled.loop._memory import FAULT, STEPS_DONE, STOP, Adjoint, Job
+from torchsr._compiled.loop._memory import FAULT, STEPS_DONE, STOP, Adjoint, Job, Points
 from torchsr._compiled.loop._team import open_account
 
 # Estimated seconds of work. Below the first, starting a thread costs more than it saves. Above the
@@ -28,10 +28,10 @@ _Share = Callable[[], None]
 
 
 @functools.cache
-def _loop(module: str, num_structs: int, itemsize: int) -> Callable[..., None]:
+def _loop(module: str, num_structs: int, itemsize: int, name: str = "run") -> Callable[..., None]:
     # A call through ctypes releases the GIL.
     kind = ctypes.CFUNCTYPE(None, *[ctypes.c_char_p] * num_structs)
-    return kind(entry_point(module, "run", itemsize).address)
+    return kind(entry_point(module, name, itemsize).address)
 
 
 @functools.cache
@@ -48,6 +48,11 @@ def step_addresses(scheme: int, itemsize: int) -> tuple[int, int]:
 def crediting_address(scheme: int, itemsize: int) -> int:
     name = "adaptive" if scheme == _memory.ADAPTIVE else "fixed"
     return entry_point("_credit", name, itemsize).address
+
+
+@functools.cache
+def looking_address(itemsize: int) -> int:
+    return entry_point("_looking", "step", itemsize).address
 
 
 def _system_function(posix: str, windows_library: str, windows: str) -> int:
@@ -128,6 +133,22 @@ def run_backwards(
             for space, (packed, _) in zip(spaces, adjoints, strict=True)
         ]
         return shares, (memory, adjoints)
+
+    threads = min(_cores.num_threads() if seconds > _WORTH_THREADS else 1, job.num_series)
+    _on_threads(divide, threads, signals, seconds, None)
+    _check_memory(signals)
+
+
+def run_over(
+    name: str, job: Job, points: Points, signals: Any, itemsize: int, seconds: float
+) -> None:
+    """As `run`, for a function of `_sweeps`."""
+    loop, packed = _loop("_sweeps", 3, itemsize, name), _memory.pack_points(*points)
+
+    def divide(threads: int) -> tuple[list[_Share], Any]:
+        spaces, memory = _memory.spaces(job, itemsize, threads, team=False)
+        description = _memory.pack_job(*job._replace(threads=threads))
+        return [functools.partial(loop, description, space, packed) for space in spaces], memory
 
     threads = min(_cores.num_threads() if seconds > _WORTH_THREADS else 1, job.num_series)
     _on_threads(divide, threads, signals, seconds, None)

@@ -25,6 +25,8 @@ Words = Annotated[Any, "uint32"]
 CHUNK = 1024
 # Of each parent, where their number is chosen step by step.
 COPIES_AT_ONCE = 8
+# So many smoothed paths share a block of random words, whichever thread takes them.
+PATHS_IN_A_BLOCK = WIDTH
 
 MULTINOMIAL, SYSTEMATIC, STRATIFIED, RESIDUAL, SEQUENTIAL, PARALLEL, CYCLIC, ADAPTIVE = range(8)
 # How much of a series' y is there at a step. Each case has a kernel of its own.
@@ -99,6 +101,12 @@ class Job(NamedTuple):
     pause: int  # a function that lets another thread run
     threads: int = 1
     lengths: Longs = 0  # [B]: where each series ends, or null
+    looking_step: int = (
+        0  # the auxiliary filter's function, with tables as `programs` and `choices`
+    )
+    looking_programs: Longs = 0
+    looking_choices: Longs = 0
+    mixes: int = 0  # whether its look-ahead is mixed with a constant
     clock: int = 0  # C's `timespec_get`, for a team
 
     kept_particles: Reals = 0  # [B, last - first, R, N], or null
@@ -124,6 +132,7 @@ class Space(NamedTuple):
     points: Doubles  # [stride]: uniforms
     counting: Indices  # 0, 1, 2, ...
     ancestors: Indices  # [stride]
+    looked: Indices  # [stride]: the parents that a look-ahead has chosen
     marks: Indices  # [2 stride]: scratch
     parents: Indices  # [stride]: each slot's parent
     parent_weights: Reals
@@ -178,6 +187,25 @@ class Adjoint(NamedTuple):
     queued_numbers: Indices = 0
 
 
+class Points(NamedTuple):
+    """A history that a kernel is mapped over. The job's `num_series` counts parts of the work."""
+
+    size: int  # N
+    num_rows: int  # R
+    num_coordinates: int
+    particles: Reals  # [B, T, R, N]
+    results: Reals  # [B, T, rows, N] for predictions, and [B, T, R, M] for paths
+    increments: Reals = 0  # [B, T, N], or null
+    before: Reals = 0  # [B, R, N]: the step before the first, or null
+
+    log_weights: Reals = 0  # [B, T, N]
+    ancestors: Longs = 0
+    ends: Longs = 0  # [B, M]: each path's particle at the last step
+    num_paths: int = 0
+    paths_in_a_part: int = 0
+    moves: int = 0  # Metropolis moves; 0 for the exact method, and -1 to follow the ancestors
+
+
 _PRIVATE = Space._fields.index("frame")
 
 
@@ -189,7 +217,8 @@ def _format(kind: type) -> struct.Struct:
     return struct.Struct("".join("d" if t is float else "q" for t in kind.__annotations__.values()))
 
 
-pack_job, _pack_space, _pack_adjoint = (_format(kind).pack for kind in (Job, Space, Adjoint))
+pack_job, pack_points = (_format(kind).pack for kind in (Job, Points))
+_pack_space, _pack_adjoint = (_format(kind).pack for kind in (Space, Adjoint))
 
 
 def _tree_size(stride: int) -> int:
@@ -219,7 +248,7 @@ def _offsets(size: int, num_rows: int, scheme: int, k: int, itemsize: int) -> li
         "outcome": DRAWS + 1,
         "words": 4 * WIDTH,
         **dict.fromkeys(["gathered", "running"], min(CHUNK, stride * (k + 1)) + 1),
-        **dict.fromkeys(["log_weights", "weights", "ancestors", "survivors"], stride),
+        **dict.fromkeys(["log_weights", "weights", "ancestors", "looked", "survivors"], stride),
         **dict.fromkeys(["support_sums", "slot_peaks", "slot_sums", "slot_squares"], slot * adapts),
         **dict.fromkeys(["peaks", "tree_masses", "shares"], tree),
     }

@@ -234,6 +234,11 @@ def _magnitude(x: Node) -> Node:
     return abs(x)
 
 
+def _log_add_one(x: Node) -> Node:
+    """log(exp(x) + 1)."""
+    return _maths.maximum(x, 0) + _maths.log_of_normal(_maths.exp_of_log_weight(-abs(x)) + 1)
+
+
 def _or_impossible(log_weight: Node) -> Node:
     return where(log_weight.eq(log_weight), log_weight, float("-inf"))
 
@@ -245,6 +250,7 @@ def _finite_or_zero(peak: Node) -> Node:
 exp, sin, cos, magnitude = map(
     _elementwise, (_maths.exp_of_log_weight, _maths.sin, _maths.cos, _magnitude)
 )
+log_add_one = _elementwise(_log_add_one)
 wrapped, or_impossible, finite_or_zero = map(
     _elementwise, (_wrapped, _or_impossible, _finite_or_zero)
 )

@@ -28,6 +28,7 @@ from torchsr._compiled.loop._memory import (
     STOP,
     UNSOUND,
     Job,
+    Longs,
     Reals,
     Space,
 )
@@ -84,6 +85,13 @@ def choice(job: Job, index: int, case: int) -> int:
 
 
 @inline
+def switch_to(space: Space, program: Longs, index: int) -> None:
+    frame = space.frame
+    frame[KERNEL], frame[_CONSTANTS] = program[KERNEL_AT], program[CONSTANTS_AT]
+    frame[_CLOCK] = program[CLOCK_AT] + index * program[CLOCK_BYTES]
+
+
+@inline
 def describe(job: Job, space: Space, series: int, index: int, particles: Reals) -> int:
     """Fill the frame for one step, and return how much of it was observed."""
     y, missing = shifted(job.y, (series * job.length + index) * job.y_size), 0
@@ -94,8 +102,7 @@ def describe(job: Job, space: Space, series: int, index: int, particles: Reals) 
     previous = (
         shifted(y, -job.y_size) if index else shifted(job.previous_y, series * job.previous_size)
     )
-    frame[KERNEL], frame[_CONSTANTS] = program[KERNEL_AT], program[CONSTANTS_AT]
-    frame[_CLOCK] = program[CLOCK_AT] + index * program[CLOCK_BYTES]
+    switch_to(space, program, index)
     frame[_Y], frame[_PREVIOUS_Y] = address(y), address(previous)
     frame[_INPUTS] = job.inputs + series * job.inputs_per_series + index * job.inputs_per_step
     frame[_PARTICLES], frame[_STRIDE] = address(particles), job.stride
@@ -191,7 +198,10 @@ def run(job_at: Any, space_at: Any) -> None:
             resamples = observed and job.threshold > 0
             step = job.selecting_step if resamples and job.selecting_step else job.classical_step
             # Before the first step the parents are placeholders, so there is nothing to choose.
-            call(step, job_at, seat, children, int64(resamples and job.start + index > 0))
+            if job.looking_step and observed and job.start + index > 0:
+                call(job.looking_step, job_at, seat, children, step)
+            else:
+                call(step, job_at, seat, children, int64(resamples and job.start + index > 0))
             particles, children = children, particles
             if address(job.kept_particles):
                 _keep(job, space, series, index, particles)

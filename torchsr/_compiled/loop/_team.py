@@ -46,7 +46,7 @@ from torchsr._compiled.loop._primitives import (
 KERNEL = len(Frame)
 _KEY, _T, _SERIES = map(int, (Frame.KEY, Frame.T, Frame.SERIES))
 # The resamplers' streams of random numbers. The kernels' all lie below these.
-FOR_PARENTS, FOR_SLOTS, FOR_SURVIVORS = range(2**31, 2**31 + 3)
+FOR_PARENTS, FOR_SLOTS, FOR_SURVIVORS, FOR_PATHS = range(2**31, 2**31 + 4)
 
 # The leader's account, in nanoseconds; when it last mustered; and whether the team then came along.
 _CREDIT, _SINCE, _TOGETHER = range(PACE, PACE + 3)

@@ -42,6 +42,7 @@ class Lowered:
     Attributes:
         checks: in the order in which they are numbered.
         adjoint: the backward pass, if the record has one.
+        varies_by_series, draws: whether some constant does, and whether the step does.
     """
 
     def __init__(self, record: Record, guess: Guess) -> None:
@@ -69,7 +70,11 @@ class Lowered:
             self.adjoint = backward and Adjoint(elements, backward, type_of(record.dtype))
         except Unsupported as cause:
             raise Failed(cause, self._position, elements.is_backward) from None
-        self.has_lone_draws = elements.has_lone_draws
+        self.has_lone_draws, self.varies_by_series = elements.has_lone_draws, bool(elements.tables)
+        self.draws = any(
+            entry.op is not None and torch.Tag.nondeterministic_seeded in entry.op.tags
+            for entry in record.entries
+        )
         self._kernels: dict[bool, MachineCode] = {}
 
         sections = [*record.sizes, *map(len, elements.tables)]

@@ -24,7 +24,6 @@ from torchsr._core._states import Layout
 from torchsr._step._context import Step
 from torchsr._step._inspection import Scrutiny
 from torchsr._step._laws import Laws
-from torchsr._step._propagation import Propagation
 from torchsr._step._task import Task
 
 
@@ -85,6 +84,7 @@ class Recording(NamedTuple):
     layout: Layout
     angles: tuple[int, ...]
     carries: bool
+    has_factor: bool
 
 
 class _Attributes:
@@ -178,7 +178,9 @@ def _record(task: Task, moment: Moment, way: Way, dial: Dial, short_loops: list[
     step = Step(clock, inputs, laws.model, previous_y)
     scrutiny = Scrutiny(require) if strict else Scrutiny(None, task.forgiving)
     gaps = Gaps(case == PARTIAL, False, False)
-    propagation = Propagation(laws, task.proposal, None, scrutiny, step, y, gaps)
+    propagation = task.propagation(
+        laws, task.proposal, None, scrutiny, step, y, gaps, task.look_ahead
+    )
     attributes = _Attributes(model, task.proposal)
     nothing = contextlib.nullcontext()
     with (
@@ -205,4 +207,4 @@ def _record(task: Task, moment: Moment, way: Way, dial: Dial, short_loops: list[
     sizes = (8 * len(recorder.numbers), *map(len, recorder.constants))
     entries, carries = tuple(recorder.entries), any(part.requires_grad for part in children)
     record = Record(dtype, dummies, batch, entries, state, increment, strict, sizes, backward)
-    return Recording(record, recorder, dial, Layout.of(x), angles, carries)
+    return Recording(record, recorder, dial, Layout.of(x), angles, carries, laws.has_factor)

@@ -1,5 +1,6 @@
 """Keeps a filter's programs from call to call, while nothing that they came from changes."""
 
+import operator
 from typing import Any, NamedTuple
 
 from torchsr._compiled._plan import Plan, Programs
@@ -32,10 +33,15 @@ class KeptPrograms:
 
     def watch(self, task: Task) -> Watch:
         """An up-to-date one. It must be asked for before a `plan` is."""
-        kept, model, proposal, watch = self._kept, task.laws.model, task.proposal, None
+        kept, model, proposal, watch = self._kept, task.laws.model, task.guides, None
         if modes := _torch_internals.active_modes():
             modes = [mode for mode in modes if not is_a_librarys(type(mode))]
-        if kept and kept.model is model and kept.proposal is proposal and kept.modes == modes:
+        if (
+            kept
+            and kept.model is model
+            and _are_the_same(kept.proposal, proposal)
+            and kept.modes == modes
+        ):
             watch = kept.watch.brought_up_to_date()
             if watch is kept.watch and len(kept.programs) <= _MOST_KINDS_OF_CALL:
                 return watch
@@ -62,3 +68,7 @@ class KeptPrograms:
             raise
         finally:
             self._belongings.clear()
+
+
+def _are_the_same(old: Any, new: Any) -> bool:
+    return old is new or (type(old) is type(new) is tuple and all(map(operator.is_, old, new)))

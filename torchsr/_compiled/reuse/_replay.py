@@ -41,6 +41,7 @@ class CallKind(NamedTuple):
     default_dtype: torch.dtype
     products_are_rounded: bool
     wanted: Wanted | None
+    propagation: type
 
     @classmethod
     def of(cls, task: Task, wanted: Wanted | None) -> "CallKind":
@@ -56,6 +57,7 @@ class CallKind(NamedTuple):
             torch.get_default_dtype(),
             _runtime.products_are_rounded(y),
             wanted,
+            task.propagation,
         )
 
 
@@ -195,7 +197,7 @@ class Replayer:
     def _take_stock(self, task: Task) -> Belongings:
         # An earlier step may have made new things, as `initial` does with `self.history = []`.
         is_dated = any(each.were_written_to for each in self._belongings)
-        found = survey(task.laws.model, task.proposal) if is_dated else self._watch.found
+        found = survey(task.laws.model, task.guides) if is_dated else self._watch.found
         self._belongings.append(Belongings(found))
         return self._belongings[-1]
 

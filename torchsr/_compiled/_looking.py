@@ -1,0 +1,84 @@
+"""The compiled auxiliary filter, whose particles carry their tilt as one more entry."""
+
+import dataclasses
+from typing import Any
+
+import torch
+
+from torchsr._compiled._engine import CompiledEngine, explained, random_keys, strict_plan
+from torchsr._compiled._plan import Plan
+from torchsr._compiled._run import Run
+from torchsr._compiled._unsupported import NeedsGradients, Unsupported
+from torchsr._compiled.code._kernel import read_fault
+from torchsr._compiled.reuse._kept import KeptPrograms
+from torchsr._compiled.reuse._watch import Watch
+from torchsr._core import _states
+from torchsr._core._states import TILT, Layout
+from torchsr._step._look_ahead import Looking, Untilting
+from torchsr._step._task import Outcome, Task
+
+
+class LookingEngine(CompiledEngine):
+    def __init__(self, task: Task, kept: KeptPrograms) -> None:
+        super().__init__(_with_tilts(task), kept, None)
+
+    def _planned(self, task: Task, kept: KeptPrograms, watch: Watch, postponed: Any) -> Plan:
+        try:
+            if self._needs_gradients(task, watch):
+                raise NeedsGradients
+            plan = kept.plan(task, None)
+            self._looking = kept.plan(_looking(task, plan), None)
+        except NeedsGradients:
+            raise Unsupported("it looks ahead, and a gradient is wanted") from None
+        return plan
+
+    def run(self, task: Task) -> Outcome:
+        if expect := task.expect:
+            task = dataclasses.replace(task, expect=lambda x: expect(_states.users(x)))
+        task = _with_tilts(task)
+        self._keys = random_keys(task)
+        run = Run(task, self._plan, self._layer, self._keys, None, self._looking).outcome()
+        history = run.history
+        if history is not None:
+            layout = _without_tilt(history[3])
+            history = history[0][..., :-1].to(layout.packed_dtype), history[1], history[2], layout
+        layout = _without_tilt(run.layout)
+        return run._replace(
+            mean=run.mean[..., :-1].contiguous(),
+            variance=run.variance[..., :-1].contiguous(),
+            particles=run.particles[..., :-1].to(layout.packed_dtype),
+            layout=layout,
+            history=history,
+        )
+
+    def diagnose(self, task: Task) -> Exception | None:
+        """One kind of kernel at a time reports, and the look-ahead comes first in a step."""
+        task = _with_tilts(task)
+        plan, looking = strict_plan(task), strict_plan(_looking(task, self._plan))
+        found = []
+        for order, (strict, plans) in enumerate(
+            [(looking, (self._plan, looking)), (plan, (plan, self._looking))]
+        ):
+            if strict is not None and plans[0] is not None:
+                (run := Run(task, plans[0], self._layer, self._keys, None, plans[1])).outcome()
+                found.append(
+                    (read_fault(run.fault)[0], order, explained(run.fault, strict, task.start))
+                )
+        return min(found)[-1] if found else None
+
+
+def _with_tilts(task: Task) -> Task:
+    particles = task.particles
+    if particles is not None and task.log_weights is not None:
+        particles = _states.beside(particles, {TILT: torch.zeros_like(task.log_weights)[..., None]})
+    return dataclasses.replace(task, particles=particles, propagation=Untilting)
+
+
+def _looking(task: Task, plan: Plan) -> Task:
+    points = _states.holding_all(plan.layouts)
+    return dataclasses.replace(task, propagation=Looking, points=points, lengths=None)
+
+
+def _without_tilt(layout: Layout) -> Layout:
+    names = _states.entries(_states.users(dict.fromkeys(layout.names, ())))
+    return Layout(tuple(names), layout.sizes[:-1], layout.dtypes[:-1])

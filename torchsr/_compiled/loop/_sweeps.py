@@ -1,0 +1,248 @@
+"""Loops that map a kernel over the particles of a history, whose steps do not wait for each other.
+
+For smoothing, a kernel scores a parent for a later state, as `Pairing` says. Its rows hold the
+parents, then the later states, then their ancestors; and after those the same again for integers.
+"""
+
+import math
+from typing import Any
+
+from torchsr._compiled.code._assembly import WIDTH
+from torchsr._compiled.loop._memory import (
+    PATHS_IN_A_BLOCK,
+    UNSOUND,
+    Indices,
+    Job,
+    Points,
+    Reals,
+    Space,
+)
+from torchsr._compiled.loop._primitives import (
+    address,
+    call,
+    copy,
+    exp,
+    filled,
+    greatest,
+    inline,
+    int64,
+    jit,
+    larger,
+    load,
+    null,
+    pick,
+    shifted,
+    store,
+    total,
+)
+from torchsr._compiled.loop._series import count_up, describe, length_of
+from torchsr._compiled.loop._team import FOR_PATHS, KERNEL, next_series, refill, stopped, uniform
+
+_PARENT, _LATER, _ANCESTOR = range(3)
+
+
+@inline
+def _apply(space: Space, count: int, results: Reals, increments: Reals) -> None:
+    which = space.counting
+    call(space.frame[KERNEL], space.frame, which, which, 0, count, 1, results, increments)
+
+
+@inline
+def _is_finite(values: Reals, count: int, stride: int) -> bool:
+    """It clears the padding, whose candidates had no real parents."""
+    for i in range(count, stride):
+        values[i] = 0.0
+    zeros = filled(values, 0.0)
+    for i in range(0, stride, WIDTH):
+        zeros = zeros + load(values, i) * 0.0
+    return total(zeros) == 0
+
+
+def predict(job_at: Any, space_at: Any, points_at: Any) -> None:
+    """One thread's work. A part is one step of one series."""
+    job, space, points = job_at[0], space_at[0], points_at[0]
+    size, parents, children = (
+        job.size,
+        space.particles,
+        shifted(space.particles, job.num_rows * job.stride),
+    )
+    count_up(job, space)
+    place, end = int64(-1), int64(0)
+    while True:
+        place, end = next_series(job, place, end)
+        if place >= job.num_series or stopped(job):
+            return
+        series, index = divmod(place, job.length)
+        if index >= length_of(job, series):
+            continue
+        given = shifted(
+            points.particles if index else points.before,
+            (place - 1 if index else series) * points.num_rows * size,
+        )
+        for row in range(points.num_rows if job.start + index else 0):
+            copy(shifted(parents, row * job.stride), shifted(given, row * size), size)
+        describe(job, space, series, index, parents)
+        _apply(space, size, children, space.increments)
+        is_sound = True
+        for row in range(job.num_rows):
+            values = shifted(children, row * job.stride)
+            is_sound &= _is_finite(values, size, job.stride)
+            copy(shifted(points.results, (place * job.num_rows + row) * size), values, size)
+        for i in range(size):
+            is_sound &= space.increments[i] < math.inf
+        if address(points.increments):
+            copy(shifted(points.increments, place * size), space.increments, size)
+        if not is_sound:
+            job.signals[UNSOUND] = 1
+
+
+@inline
+def _row(job: Job, space: Space, points: Points, role: int, row: int) -> Reals:
+    half, coordinate = divmod(row, points.num_coordinates)
+    return shifted(
+        space.particles, ((3 * half + role) * points.num_coordinates + coordinate) * job.stride
+    )
+
+
+@inline
+def _gather(
+    job: Job, space: Space, points: Points, role: int, place: int, which: Indices, count: int
+) -> None:
+    for row in range(points.num_rows):
+        target = _row(job, space, points, role, row)
+        source = shifted(points.particles, (place * points.num_rows + row) * points.size)
+        for i in range(count):
+            target[i] = source[which[i]]
+
+
+@inline
+def _spread(job: Job, space: Space, points: Points, role: int, place: int, which: int) -> None:
+    for row in range(points.num_rows):
+        target = _row(job, space, points, role, row)
+        value = points.particles[(place * points.num_rows + row) * points.size + which]
+        for i in range(0, points.size, WIDTH):
+            store(target, i, value)
+
+
+@jit
+def _exactly(job: Job, space: Space, points: Points, place: int, first: int, count: int) -> bool:
+    """Weigh all parents for each path. `survivors` has its particle, and `ancestors` its parent."""
+    size, scores, sums = points.size, space.increments, space.weights
+    copy(space.log_weights, shifted(points.log_weights, (place - 1) * size), size)
+    _gather(job, space, points, int64(_PARENT), place - 1, space.counting, size)
+    for path in range(count):
+        if stopped(job):
+            return True
+        if path % PATHS_IN_A_BLOCK == 0:
+            refill(space, int64(FOR_PATHS), (first + path) // PATHS_IN_A_BLOCK)
+        _spread(job, space, points, int64(_LATER), place, int64(space.survivors[path]))
+        _spread(job, space, points, int64(_ANCESTOR), place - 1, int64(space.ancestors[path]))
+        _apply(space, size, null(scores), scores)
+        for i in range(size, -(-size // WIDTH) * WIDTH):
+            scores[i], space.log_weights[i] = -math.inf, 0.0
+        peaks = filled(scores, -math.inf)
+        for i in range(0, size, WIDTH):
+            store(scores, i, load(scores, i) + load(space.log_weights, i))
+            peaks = larger(peaks, load(scores, i))
+        peak, masses = greatest(peaks), filled(scores, 0.0)
+        for i in range(0, size, WIDTH):
+            store(sums, i, exp(load(scores, i) - peak))
+            masses = masses + load(sums, i)
+        if not (math.isfinite(peak) and total(masses) > 0):
+            return False
+        # First one of the lanes, and then a particle within it.
+        word = 2 * (path % PATHS_IN_A_BLOCK)
+        lane = pick(masses, uniform(space, word))
+        store(scores, 0, masses)
+        left, chosen = uniform(space, word + 1) * scores[lane], lane
+        for i in range(lane, size, WIDTH):
+            chosen = i if sums[i] > 0 and left >= 0 else chosen
+            left -= sums[i]
+        space.ancestors[path] = chosen
+    return True
+
+
+@inline
+def _tabulate(space: Space, points: Points, place: int) -> None:
+    """A step's running weights, scaled to end at N, and a guide to them (Chen and Asau, 1974)."""
+    size, running, guide = points.size, 0.0, space.marks
+    copy(space.weights, shifted(points.log_weights, place * size), size)
+    for i in range(0, size, WIDTH):
+        store(space.weights, i, exp(load(space.weights, i)))
+    for i in range(size):
+        space.edges[i] = running = running + space.weights[i]
+    for i in range(size):
+        space.edges[i] *= size / running
+        guide[i] = 0
+    # Each particle marks the first whole number that lies beyond those before it.
+    for i in range(1, size):
+        edge = space.edges[i - 1]
+        guide[int64(math.ceil(edge)) if 0 <= edge < size else size] = i
+    for i in range(1, size):
+        guide[i] = max(guide[i], guide[i - 1])
+
+
+@jit
+def _by_moves(job: Job, space: Space, points: Points, place: int, first: int, count: int) -> bool:
+    """Independent Metropolis moves from each path's ancestor. The arrays are as in `_exactly`."""
+    size, current, fits, proposed = points.size, space.log_weights, space.increments, space.looked
+    _tabulate(space, points, place - 1)
+    _gather(job, space, points, int64(_LATER), place, space.survivors, count)
+    _gather(job, space, points, int64(_ANCESTOR), place - 1, space.ancestors, count)
+    _gather(job, space, points, int64(_PARENT), place - 1, space.ancestors, count)
+    _apply(space, count, null(current), current)
+    blocks, is_sound = -(-points.num_paths // PATHS_IN_A_BLOCK), True
+    for move in range(points.moves):
+        for start in range(0, count, PATHS_IN_A_BLOCK):
+            refill(space, int64(FOR_PATHS), move * blocks + (first + start) // PATHS_IN_A_BLOCK)
+            for j in range(PATHS_IN_A_BLOCK):
+                point = uniform(space, 2 * j) * size
+                i = int64(space.marks[min(int64(point), size - 1)])
+                while space.edges[i] <= point and i < size - 1:
+                    i += 1
+                proposed[start + j], space.points[start + j] = i, uniform(space, 2 * j + 1)
+        _gather(job, space, points, int64(_PARENT), place - 1, proposed, count)
+        _apply(space, count, null(fits), fits)
+        for i in range(0, count, WIDTH):
+            fit = load(fits, i)
+            store(space.weights, i, exp(fit - larger(fit, load(current, i))))
+        for i in range(count):
+            is_taken = space.points[i] < space.weights[i]
+            is_sound &= fits[i] < math.inf
+            space.ancestors[i] = proposed[i] if is_taken else space.ancestors[i]
+            current[i] = fits[i] if is_taken else current[i]
+    return is_sound and _is_finite(current, count, job.stride)
+
+
+def smooth(job_at: Any, space_at: Any, points_at: Any) -> None:
+    """One thread's work. A part is some of the paths of one series."""
+    job, space, points = job_at[0], space_at[0], points_at[0]
+    size, num_paths, each = points.size, points.num_paths, points.paths_in_a_part
+    count_up(job, space)
+    part, end = int64(-1), int64(0)
+    while True:
+        part, end = next_series(job, part, end)
+        if part >= job.num_series:
+            return
+        series, number = divmod(part, -(-num_paths // each))
+        first, count = number * each, min(each, num_paths - number * each)
+        for i in range(count):
+            space.survivors[i] = points.ends[series * num_paths + first + i]
+        for index in range(job.length - 1, -1, -1):
+            place = series * job.length + index
+            for row in range(place * points.num_rows, (place + 1) * points.num_rows):
+                for i in range(count):
+                    points.results[row * num_paths + first + i] = points.particles[
+                        row * size + space.survivors[i]
+                    ]
+            for i in range(count):
+                space.ancestors[i] = points.ancestors[place * size + space.survivors[i]]
+            if points.moves >= 0 and 0 < index < length_of(job, series):
+                describe(job, space, series, index, space.particles)
+                arguments = job, space, points, place, first, count
+                if not (_by_moves(*arguments) if points.moves else _exactly(*arguments)):
+                    job.signals[UNSOUND] = 1
+                    return
+            if stopped(job):
+                return
+            copy(space.survivors, space.ancestors, count)

@@ -1,0 +1,75 @@
+"""What the auxiliary particle filter (Pitt and Shephard, 1999) asks of a step."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsr._core import _checks, _states
+from torchsr._core._states import TILT, State
+from torchsr._scoring import _densities
+from torchsr._step._context import Step
+from torchsr._step._inspection import Inspector, Scrutiny
+from torchsr._step._laws import call
+from torchsr._step._propagation import Propagation
+
+LookAhead = Callable[[Any, Tensor, Step], Tensor]
+
+
+def foresight(look_ahead: LookAhead | None, x: State, propagation: Propagation) -> Tensor:
+    """How well each parent in `x` foresees y, `[N, *batch]`.
+
+    By default that is the observation's density at the transition's mean, which the engine then
+    mixes with a constant.
+    """
+    step, dtype, leading = propagation.step, propagation.laws.dtype, _states.first(x).shape[:-1]
+    if look_ahead is not None:
+        tilt = call("look_ahead", step.t, look_ahead, x, propagation.y_without_empty_series(), step)
+        _checks.per_particle("look_ahead", tilt, _states.first(x)[..., 0], exactly=True)
+        return Inspector(dtype, propagation.scrutiny).density("look_ahead", tilt)
+    prior = propagation.laws.prior(x, step)
+    expected = {
+        name: _mean_of(part).expand(*leading, prior.sizes[name])
+        for name, part in prior.parts.items()
+    }
+    # The mean may be no state that the model can take, which is no fault of the model's.
+    inspector = Inspector(dtype, Scrutiny())
+    fit = inspector.marked(propagation.log_likelihood(_states.from_entries(expected), inspector)[0])
+    return fit.nan_to_num(-math.inf, -math.inf, -math.inf).expand(leading)
+
+
+class Looking(Propagation):
+    """Gives each parent's `foresight` as its log-increment."""
+
+    is_mapped = skips_start = reads_y = True
+
+    def __call__(self, parents: State, copies: int) -> tuple[State, Tensor, tuple[int, ...]]:
+        fit = foresight(self.look_ahead, _states.users(parents), self).unsqueeze(0)
+        return fit.new_zeros((*fit.shape, 1)), fit, ()
+
+
+class Untilting(Propagation):
+    """A step from parents whose last entry is their tilt, which it divides out again."""
+
+    def __call__(self, parents: State, copies: int) -> tuple[State, Tensor, tuple[int, ...]]:
+        x, log_increments, angles = Propagation.__call__(self, _states.users(parents), copies)
+        if (tilt := _states.entries(parents).get(TILT)) is not None:
+            log_increments = log_increments - tilt[..., 0].nan_to_num(neginf=0.0)
+        none = torch.zeros_like(log_increments).unsqueeze(-1)
+        return _states.beside(x, {TILT: none}), log_increments, angles
+
+
+def _mean_of(part: Any) -> Tensor:
+    """A law's mean. What a simulator gave stands for itself: any tilt is divided out again."""
+    if isinstance(part, Tensor):
+        return part
+    with contextlib.suppress(NotImplementedError):
+        if not _densities.is_discrete(part):
+            return part.mean
+    raise TypeError(
+        f"The default look-ahead needs a continuous transition with a mean, which "
+        f"{type(part).__name__} is not. Pass look_ahead=function."
+    )

@@ -24,6 +24,7 @@ __all__ = ["Fit", "Profile", "fit"]
 Fit.__module__ = Profile.__module__ = __name__
 
 
+@torch.inference_mode(False)
 def fit(
     pf: ParticleFilter | KalmanFilter,
     y: Any,
@@ -69,7 +70,10 @@ def fit(
     if logger is not None and not hasattr(logger, "_log_start"):
         raise TypeError(f"logger must be a TensorBoardLogger, not {type(logger).__name__}.")
     y, inputs, lengths, _ = _data.for_a_filter(y, inputs, lengths, *_runtime.placement(pf))
-    data = Data(y.detach(), None if inputs is None else inputs.detach(), lengths)
+    # Copies, since a profile may come long after.
+    data = Data._make(
+        each if each is None else each.detach().clone() for each in (y, inputs, lengths)
+    )
     if y.isnan().all():
         raise ValueError("y has no observations to fit.")
     coordinates, ranks = Coordinates(pf.model), Ranks(distributed)

@@ -13,6 +13,11 @@ from torchsr._core import _checks, _data, _domains, _graphs, _values
 
 __all__ = ["Parameter"]
 
+_ONLY_DECLARED = (
+    "A torchsr.Parameter is only a declaration. Assign it to an attribute of a StateSpaceModel, "
+    "and read that. In other modules, use nn.Parameter."
+)
+
 
 class Parameter:
     """Declares a constrained parameter of a `StateSpaceModel`.
@@ -42,17 +47,17 @@ class Parameter:
         self._raw = _encoded("A Parameter", self._key, _data.as_tensor("value", value))
 
     def _refuse(self, *arguments: Any) -> NoReturn:
-        raise TypeError(
-            "A torchsr.Parameter is only a declaration. Assign it to an attribute of a "
-            "StateSpaceModel, and read that. In other modules, use nn.Parameter."
-        )
+        raise TypeError(_ONLY_DECLARED)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(f"{_ONLY_DECLARED} It has no `{name}`.")
 
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = _refuse
     __rtruediv__ = __matmul__ = __rmatmul__ = __pow__ = __neg__ = __getitem__ = _refuse
 
     @classmethod
     def __torch_function__(cls, *arguments: Any) -> NoReturn:
-        object.__new__(cls)._refuse()
+        raise TypeError(_ONLY_DECLARED)
 
 
 class _Constrained(nn.Module):

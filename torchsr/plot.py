@@ -114,7 +114,7 @@ def traces(fit: Fit, name: str | None = None, *, ax: Axes | None = None, **style
     column = 0 if name is None else 1 + fit._labels.index(_checks.choice("name", name, fit._labels))
     ax, lines = _axes(ax), fit._traces[..., column].numpy(force=True)
     ax.plot(lines.T, color="gray", linewidth=0.6, alpha=0.6)
-    ax.plot(best := lines[fit.starts.argmax()], **{"linewidth": 1, **style})
+    ax.plot(best := lines[fit.starts.nan_to_num(-np.inf).argmax()], **{"linewidth": 1, **style})
     ax.set(xlabel="iteration", ylabel=name or "log-likelihood")
     if name is None and np.isfinite(best).any():
         # The first iterations lie so far below that they would flatten all the others.

@@ -10,7 +10,7 @@ from scipy import optimize
 from statsmodels.datasets import nile
 from support import SR
 from torch import nn
-from torch.distributions import Categorical, Normal, Uniform, constraints
+from torch.distributions import Bernoulli, Categorical, Normal, Uniform, constraints
 
 import torchsr
 from torchsr import Parameter
@@ -225,6 +225,61 @@ def test_a_ridge_is_reported(how, spare, names):
     with pytest.warns(UserWarning, match=f"standard errors of {names} are unreliable.*ridge"):
         fit = how(Product(spare), SERIES[:30])
     assert fit.profile("other", num_points=7, progress=False).interval == (0, math.inf)
+
+
+class Coin(Decay):
+    """Its likelihood has no Monte Carlo noise, and is skewed on the logit scale."""
+
+    def __init__(self, sign=1):
+        super().__init__()
+        self.requires_grad_(False)
+        bounds = constraints.unit_interval if sign == 1 else constraints.less_than(0.0)
+        self.chance, self.sign = Parameter(sign * 0.5, bounds), sign
+
+    def observation(self, x, step):
+        return Bernoulli((self.sign * self.chance).clamp(max=0.99))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_skew_moves_neither_the_estimate_nor_the_profile(sign):
+    def fall(p):
+        return math.log(p / 0.05) + 19 * math.log((1 - p) / 0.95) + 1.92073
+
+    fit = fitted(Coin(sign), [1] + [0] * 19, 16)
+    assert fit.estimates["chance"].item() == pytest.approx(sign * 0.05, rel=0.05)
+    ends = sorted(sign * optimize.brentq(fall, 0.05, end) for end in (1e-6, 0.9))
+    assert fit.profile("chance", progress=False).interval == pytest.approx(ends, rel=0.03)
+
+
+def test_a_profile_with_its_maximum_on_the_boundary():
+    y = Decay(0.7, 0.01).simulate(20, seed=0)[1]
+    y = torch.cat([y[:1], (y[1:] + y[:-1]) / 2])  # Smoother than any noise would leave it.
+    model = Decay()
+    model.raw_slope.requires_grad_(False)
+    with pytest.warns(UserWarning, match="unreliable"):
+        fit = exactly(model, y)
+    end = optimize.brentq(
+        lambda sd: kalman(Decay(0.7, sd), y) - fit.log_likelihood + 1.92073, 1e-3, 5
+    )
+    interval = fit.profile("noise", num_points=7, progress=False).interval
+    assert interval == pytest.approx((0, end), rel=0.02)
+
+
+def test_a_plain_parameter_that_starts_almost_at_zero():
+    model = Decay()
+    del model.slope
+    model.slope = nn.Parameter(torch.tensor(1e-7))
+    assert exactly(model, SERIES).log_likelihood > exactly(Decay(), SERIES).log_likelihood - 1e-3
+
+
+def test_a_seasonal_model_is_searched_by_iterated_filtering():
+    class Seasonal(Decay):
+        def observation(self, x, step):
+            return Normal(x + math.cos(step.t), self.noise)
+
+    model, y = Seasonal(), SERIES + torch.arange(80.0).cos()[:, None]
+    with torch.inference_mode():
+        assert not fitted(model, y).warnings
 
 
 def test_maxima_of_equal_height_are_reported():

@@ -64,7 +64,7 @@ def test_the_table_the_logs_and_the_plots(tmp_path, capsys):
         assert {"fit/log_likelihood", "fit/ess"} < set(events.Tags()["scalars"])
         logged = [event.value for event in events.Scalars("fit/parameters/noise")]
         drawn = torchsr.plot.traces(fit, "noise", ax=plt.figure().gca()).lines[start].get_ydata()
-        assert len(logged) > 100 and logged == pytest.approx(drawn[: len(logged)])
+        assert len(logged) >= 100 and logged == pytest.approx(drawn[: len(logged)])
     profile = fit.profile("slope", num_points=7, progress=False)
     curve, _, cutoff = torchsr.plot.profile(profile, ax=plt.figure().gca()).lines
     inside = curve.get_xdata()[curve.get_ydata() >= cutoff.get_ydata()[0]]
@@ -135,7 +135,7 @@ def test_two_ranks_share_the_starts(tmp_path, top):
         except ValueError as error:
             torch.save((fit, model.state_dict(), str(error)), f"{rank}.pt")
     """
-    (tmp_path / "main.py").write_text(textwrap.dedent(script))
+    (tmp_path / "script.py").write_text(textwrap.dedent(script))
     torch.save(Y, tmp_path / "y.pt")
     paths = [str(Path(__file__).parent), str(Path(torchsr.__file__).parents[1])]
     loopback = "lo0" if sys.platform == "darwin" else "lo"

@@ -1,6 +1,9 @@
 """Shares a time budget among the stages of a fit, and shows how far each has come."""
 
+import contextlib
 import math
+import signal
+import threading
 import time
 from collections.abc import Iterator
 
@@ -20,7 +23,7 @@ class Clock:
     def __init__(self, seconds: float | None, shown: bool) -> None:
         now, seconds = time.monotonic(), seconds or math.inf
         self._end, self._deadline = now + (1 - _RESERVE) * seconds, now + seconds
-        self._shown, self.was_short = shown, False
+        self._shown, self.was_short, self._was_interrupted = shown, False, False
 
     def steps(self, stage: str, count: int, share: float, least: int = 0) -> Iterator[float]:
         """From 0 towards 1 in `count` steps, or in fewer if they would take over this `share` of
@@ -29,12 +32,33 @@ class Clock:
         allowed = max(share * (self._end - began), 1e-9)
         with _progress.bar(count, self._shown, stage, leave=False) as tick:
             for done in range(count):
+                if self._was_interrupted:
+                    raise KeyboardInterrupt
                 spent = (time.monotonic() - began) / allowed
                 if spent >= 1 and done >= least:
                     self.was_short = True
                     return
                 yield min(max(done / count, spent), 1.0)
                 tick(1)
+
+    @contextlib.contextmanager
+    def hearing_interrupts(self) -> Iterator[None]:
+        """Python drops a Ctrl-C that lands in a finaliser. Within this, the next step raises it."""
+
+        def note(*arguments: object) -> None:
+            self._was_interrupted = True
+            raise KeyboardInterrupt
+
+        is_main = threading.current_thread() is threading.main_thread()
+        is_ours = is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        try:
+            if is_ours:
+                signal.signal(signal.SIGINT, note)
+            yield
+        finally:
+            self._was_interrupted = False
+            if is_ours:
+                signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def stop(self) -> None:
         self._end = self._deadline = time.monotonic()

@@ -124,7 +124,7 @@ class _Survey:
         self._points: list[Tensor] = []
         self._values: list[float] = []
         self.curvature: Curvature | None = None
-        self.is_settled = True
+        self.is_settled, self._is_hemmed_in = True, False
 
     def sample(self, pairs: int, clock: Clock) -> None:
         """Opposite points, so that the curvature owes nothing to any skew."""
@@ -132,7 +132,7 @@ class _Survey:
             draw = self.centre.new_empty(self._basis.shape[1])
             draw.normal_(generator=self._likelihood.generator)
             move = self._basis @ draw * self._radius / draw.norm()
-            move = move * (0.6 if number % 4 == 1 else 1)
+            move = move * (0.5 if number % 3 == 1 else 1)
             for sign in (1, -1) if number % 4 else (1, -1, 0):
                 point = self.centre + sign * move
                 self._points.append(point)
@@ -141,11 +141,12 @@ class _Survey:
     def refit(self, clock: Clock) -> bool:
         """Move and stretch the design, and say whether it was nearly right as it was."""
         if (found := self._regressed()) is None:
-            self._basis = self._basis / 2
+            self._basis, self._is_hemmed_in = self._basis / 2, True
             return False
         axes, bends = self._basis @ found.directions, found.bends
         least = (self._radius * axes / self._limits[:, None]).square().amax(0)
-        is_flat = bends < least
+        # Near values that the model cannot take, a quadratic sees only the edge.
+        is_flat = (bends < least) | self._is_hemmed_in
         floor = least.clamp(min=found.error)
         is_noisy = bends < 2.5 * found.error
         self.curvature = Curvature.of(axes / bends.maximum(floor).sqrt(), is_flat, is_noisy)
@@ -168,6 +169,14 @@ class _Survey:
             sides = [self._likelihood.estimate(self.centre + s * far * move, 8) for s in (1, -1)]
             if centre.is_clearly_above(max(sides), 0.7 * far**2):
                 self.curvature = self.curvature.with_flat(move[:, None])
+            # A filter that turns noisy gives too low a value, which passes for curvature too.
+            elif any(
+                max(2.5, 3 * centre.noise) < side.noise < math.inf
+                and side.noise**2 > centre.value - side.value
+                for side in sides
+            ):
+                noisy = torch.cat([self.curvature.noisy, move[:, None]], 1)
+                self.curvature = self.curvature._replace(noisy=noisy)
 
     def _climb(self, axes: Tensor, slope: Tensor, bends: Tensor) -> bool:
         """Take Newton's step, and say whether it was a long one. A long one must prove itself."""
@@ -196,15 +205,20 @@ class _Survey:
         places, values = places[is_used], values[is_used]
         rows, columns = torch.triu_indices(size, size, device="cpu")
         products = places[:, rows] * places[:, columns]
-        design = torch.cat([torch.ones_like(places[:, :1]), places, products], 1)
-        if len(design) < max(1.8 * design.shape[1] + 8, 0.7 * int(is_near.sum())):
+        # A skew would pass for a slope. These terms take it up, since the points have two radii.
+        skews = places * places.square().sum(1, keepdim=True) / self._radius**2
+        design = torch.cat([torch.ones_like(places[:, :1]), places, skews, products], 1)
+        if len(design) < max(1.6 * design.shape[1] + 8, 0.7 * int(is_near.sum())):
             return None
         inverse = torch.linalg.pinv(design.T @ design, hermitian=True)
         fitted = inverse @ design.T @ (values - values.mean())
         residuals = values - values.mean() - design @ fitted
         residual = math.sqrt(residuals.square().sum() / (len(design) - design.shape[1]))
-        upper = places.new_zeros(size, size).index_put((rows, columns), fitted[1 + size :])
+        upper = places.new_zeros(size, size).index_put((rows, columns), fitted[-len(rows) :])
         bends, directions = torch.linalg.eigh(-upper - upper.T)
         # Independent errors in a matrix's entries move its eigenvalues by about this much.
-        error = residual * math.sqrt(2 * size * inverse.diagonal()[1 + size :].mean())
-        return _Quadratic(fitted[1 : 1 + size], bends, directions, error)
+        error = residual * math.sqrt(2 * size * inverse.diagonal()[-len(rows) :].mean())
+        # Only as much of the slope counts as stands out from its own noise (James and Stein).
+        slope, noise = fitted[1 : 1 + size], residual**2 * inverse.diagonal()[1 : 1 + size].sum()
+        slope = slope * (1 - noise / slope.square().sum().clamp(min=1e-300)).clamp(min=0)
+        return _Quadratic(slope, bends, directions, error)

@@ -49,7 +49,7 @@ class Procedure:
     def run(self) -> Fit:
         shares = self._ranks.each(self._explore)
         self._starts = sorted(itertools.chain(*shares), key=lambda start: start.number)
-        reached = [start.estimate for start in self._starts]
+        reached = list(map(_reached, self._starts))
         best = ranked(self._starts)[0]
         doubts = _verdict.about_starts(self._starts, self._search.coordinates.size)
         owner = best.number % self._ranks.size
@@ -97,14 +97,15 @@ class Procedure:
     def _interruptible(self, *starts: Start) -> Iterator[None]:
         """Ctrl-C ends the search, and what its stage had reached is still weighed."""
         try:
-            yield
+            with self._search.clock.hearing_interrupts():
+                yield
         except KeyboardInterrupt:
             self._was_interrupted = True
             self._search.clock.stop()
             for start in starts or self._own:
                 self._search.judge(start)
 
-    def _result(self, finish: _Finish, reached: list[Estimate], doubts: list[str]) -> Fit:
+    def _result(self, finish: _Finish, reached: list[float], doubts: list[str]) -> Fit:
         coordinates, (point, curvature, _) = self._search.coordinates, finish.summit
         found, estimates = _verdict.errors(coordinates, point, curvature), coordinates.values(point)
         errors = {name: torch.full_like(value, math.nan) for name, value in estimates.items()}
@@ -120,7 +121,7 @@ class Procedure:
             standard_errors=errors,
             log_likelihood=point.new_tensor(finish.estimate.value),
             log_likelihood_error=point.new_tensor(finish.estimate.error),
-            starts=point.new_tensor([-math.inf if e.has_collapsed else e.value for e in reached]),
+            starts=point.new_tensor(reached),
             warnings=(*finish.doubts, *doubts, *_verdict.about_errors(coordinates.labels, found)),
             _method=finish.method,
             _num_free=int(free),
@@ -134,3 +135,9 @@ class Procedure:
             _axes=curvature and curvature.axes,
             _search=self._search,
         )
+
+
+def _reached(start: Start) -> float:
+    if not start.was_run:
+        return math.nan
+    return -math.inf if start.estimate.has_collapsed else start.estimate.value

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -9,10 +10,10 @@ from torch import Tensor
 
 from torchsr._core import _checks, _frames
 from torchsr._core._records import Record, registered
-from torchsr._fitting import _profile, _table
+from torchsr._fitting import _profile, _table, _verdict
 from torchsr._fitting._clock import Clock
 from torchsr._fitting._coordinates import MOST_SEARCHED
-from torchsr._fitting._likelihood import quietly
+from torchsr._fitting._likelihood import Estimate, quietly
 
 
 @registered
@@ -50,7 +51,7 @@ class Fit(Record):
         log_likelihood, log_likelihood_error: of all series together, from fresh runs, and its
             Monte Carlo error.
         starts: `[S]`, the log-likelihood that each start reached before the best was taken
-            further. Start 0 is the model as it was given.
+            further. Start 0 is the model as it was given. NaN marks one that time ran out for.
         warnings: those that the fit gave.
     """
 
@@ -105,8 +106,8 @@ class Fit(Record):
         """
         if (search := self._search) is None:
             raise ValueError(
-                "A saved fit holds no filter and no data. To profile it, first go on with "
-                "torchsr.fit(pf, y, resume=fit)."
+                "A saved or copied fit holds no filter and no data. To profile it, first go on "
+                "with torchsr.fit(pf, y, resume=fit)."
             )
         if not 0 < _checks.fraction("level", level) < 1:
             raise ValueError(f"level must lie strictly between 0 and 1, not {level}.")
@@ -123,27 +124,36 @@ class Fit(Record):
         if len(found) < 5:
             raise ValueError(f"The filter collapses at nearly all other values of {name}.")
         points = torch.stack([start.point for start in found])
-        values = point.new_tensor([start.estimate.value for start in found])
-        curve = _profile.smoothed(points[:, index], values, level, search)
+        estimates = [start.estimate for start in found]
+        curve = _profile.smoothed(points[:, index], estimates, level)
 
         def constrained(raw: Any) -> Tensor:
             return coordinates.entries(point.index_fill(0, torch.tensor(index), raw))[entry]
 
-        if values.max() > self.log_likelihood + 1 + 5 * found[values.argmax()].estimate.error:
-            _frames.warn(
-                f"The profile of {name} rises {values.max() - self.log_likelihood:.1f} nats above "
-                "the fit, which was not at the maximum. Go on with torchsr.fit(..., resume=fit)."
-            )
-        low, high = (_end(constrained, raw) for raw in curve.interval)
+        fine = torch.stack([*map(constrained, curve.grid)])
+        # An entry need not rise with its raw number, nor even move one way.
+        inside = fine[curve.smoothed >= curve.cutoff].tolist()
+        inside += [_end(constrained, raw) for raw in curve.interval]
+        is_beyond = [start.estimate.value < curve.cutoff for start in found]
+        at_ends = [
+            pair[beyond.index(True)]
+            for pair, beyond in zip(pairwise(estimates), pairwise(is_beyond), strict=True)
+            if sum(beyond) == 1
+        ]
+        best = Estimate(self.log_likelihood.item(), self.log_likelihood_error.item())
+        for doubt in _verdict.about_a_profile(
+            name, best, max(estimates), at_ends, search.clock.was_short
+        ):
+            _frames.warn(doubt)
         rows = list(map(coordinates.values, points))
         return Profile(
             name=name,
-            interval=(low, high),
+            interval=(min(inside), max(inside)),
             values=torch.stack([constrained(raw) for raw in points[:, index]]),
-            log_likelihood=values,
+            log_likelihood=point.new_tensor([estimate.value for estimate in estimates]),
             estimates={key: torch.stack([row[key] for row in rows]) for key in rows[0]},
             cutoff=curve.cutoff,
-            _curve=torch.stack([torch.stack([*map(constrained, curve.grid)]), curve.smoothed]),
+            _curve=torch.stack([fine, curve.smoothed]),
         )
 
     def _direction(self, entry: int, point: Tensor) -> tuple[int, Tensor]:

@@ -216,7 +216,10 @@ class ExactSearch:
             curvature = _curvature.exact(hessian, free, self.coordinates.is_bounded)
             self._inverse = curvature.axes @ curvature.axes.T
             if curvature.flat.numel():
-                self._inverse = self._guess(best.point)
+                # One coordinate at a time, the curvature still tells the units.
+                own, guess = 1 / hessian.diagonal().abs(), self._guess(best.point).diagonal()
+                is_told = own.isfinite() & ~(self.coordinates.is_bounded & (own > 1))
+                self._inverse = own.where(is_told, guess).diag()
                 self._leap(best, curvature.flat)
             self._climb(best, self._inverse, 0.5)
             if best.estimate.value < before + 1e-4:

@@ -22,12 +22,12 @@ class Start:
 
     def __init__(self, number: int, point: Tensor, trace: list[Tensor] | None = None) -> None:
         self.number, self.point, self.trace = number, point, trace or []
-        self.estimate = Estimate(-math.inf)
+        self.estimate, self.was_run = Estimate(-math.inf), False
         self.latest: Tensor | None = None
 
     def offer(self, point: Tensor, estimate: Estimate) -> None:
         """A stage's result is kept only if it helps."""
-        self.latest = None
+        self.latest, self.was_run = None, True
         if estimate.value > self.estimate.value:
             self.point, self.estimate = point, estimate
 

@@ -12,8 +12,7 @@ def table(fit: Any) -> str:
     noise = f" ± {fit.log_likelihood_error:.2g} (Monte Carlo)" if fit.log_likelihood_error else ""
     lines.append(f"log-likelihood  {fit.log_likelihood:.{2 if noise else 4}f}{noise}")
     lines.append(f"AIC             {2 * (fit._num_free - fit.log_likelihood):.2f}")
-    if len(fit.starts) > 1:
-        reached = sorted(fit.starts.tolist(), reverse=True)
+    if len(reached := sorted(fit.starts[~fit.starts.isnan()].tolist(), reverse=True)) > 1:
         gaps = [f"{reached[0] - v:.1f}" if math.isfinite(v) else "collapsed" for v in reached[1:]]
         lines.append(_wrapped("other starts    ", f"nats below the best: {', '.join(gaps)}"))
     width = max(len("parameter"), *map(len, [*fit._labels, *fit.estimates]))

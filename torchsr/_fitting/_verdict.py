@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsr._fitting._coordinates import Coordinates
 from torchsr._fitting._curvature import Curvature
+from torchsr._fitting._likelihood import Estimate
 from torchsr._fitting._starts import Start, ranked
 
 _Z = 1.959964
@@ -43,7 +44,9 @@ def errors(coordinates: Coordinates, point: Tensor, curvature: Curvature | None)
     for entry, row in enumerate(jacobian):
         if row.count_nonzero() == 1 and not is_idle[entry]:
             move = _Z * raw_errors * row.sign()
-            low[entry], high[entry] = (coordinates.entries(point + m)[entry] for m in (-move, move))
+            down, up = (coordinates.entries(point + each)[entry] for each in (-move, move))
+            if down < entries[entry] < up:
+                low[entry], high[entry] = down, up
     is_flat, is_noisy = flat > _DOUBTFUL * variances, noisy > _DOUBTFUL * variances
     return Errors(found, low, high, is_flat | is_idle, is_noisy & ~is_flat)
 
@@ -65,7 +68,7 @@ def about_errors(labels: list[str], found: Errors) -> list[str]:
 
 def about_starts(starts: list[Start], size: int) -> list[str]:
     """Before the best has had its last polish, which the others go without."""
-    best, *others = ranked(starts)
+    best, *others = ranked([start for start in starts if start.was_run] or starts[:1])
     if others and best.estimate.is_clearly_above(others[0].estimate, 2 + min(size, 40) / 4):
         gap = best.estimate.value - others[0].estimate.value
         behind = f"the next is {gap:.1f} nats lower"
@@ -87,7 +90,7 @@ def about_twins(starts: list[Start], curvature: Curvature | None) -> list[str]:
         return []
     for other in others:
         expected_fall = (whiten @ (other.point - best.point)).square().sum() / 2
-        if other.estimate.value > best.estimate.value - 2 and expected_fall > 20 + 2 * len(whiten):
+        if other.estimate.value > best.estimate.value - 1 and expected_fall > 20 + 2 * len(whiten):
             return [
                 f"The starts disagree: start {other.number} found a maximum about as high at quite "
                 "other values. The standard errors describe only the one that is reported."
@@ -108,4 +111,25 @@ def about_the_search(
         doubts.append(f"The search {was_cut}, and may still be climbing. {_GO_ON}")
     elif not is_settled:
         doubts.append(f"The search was still climbing when it ended. {_GO_ON}")
+    return doubts
+
+
+def about_a_profile(
+    name: str, fitted: Estimate, top: Estimate, at_ends: list[Estimate], was_cut: bool
+) -> list[str]:
+    """`at_ends` are the first points beyond its interval."""
+    doubts = []
+    if top.is_clearly_above(fitted, 1):
+        doubts.append(
+            f"The profile of {name} rises {top.value - fitted.value:.1f} nats above the fit, which "
+            f"was not at the maximum. {_GO_ON}"
+        )
+    # The log of a noisy estimate is too low, by about half its variance.
+    if any(end.noise > 2 for end in at_ends):
+        doubts.append(
+            f"The filter is very noisy at an end of the interval for {name}, which may so be too "
+            "narrow. Use more particles."
+        )
+    if was_cut:
+        doubts.append(f"The profile of {name} ran out of time, and its interval may be wrong.")
     return doubts

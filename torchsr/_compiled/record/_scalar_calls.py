@@ -51,6 +51,9 @@ def _math_in(function: types.FunctionType) -> dict[str, Any]:
 def with_following_math(model: Any) -> Any:
     """A copy of `model` in whose methods `math.cos(step.t)` is a stand-in too."""
     copy = _runtime.snapshot(model)
+    for name, inner in model._modules.items():
+        if hasattr(inner, "transition"):  # A model that this one wraps.
+            copy._modules[name] = with_following_math(inner)
     own = [kind for kind in type(model).__mro__ if kind.__module__ != nn.Module.__module__]
     members = {name: each for kind in reversed(own) for name, each in vars(kind).items()}
     for name, member in (members | vars(model)).items():

@@ -19,7 +19,7 @@ nav:
       - docs/compiling.md
       - docs/resampling.md
       - The paper's method: docs/paper.md
-      - Smoothing and forecasting: docs/smoothing.md
+      - Checking, smoothing and forecasting: docs/smoothing.md
       - docs/tensorboard.md
   - Fitting:
       - docs/fitting.md

@@ -33,7 +33,7 @@ def device(request):
 
 @pytest.fixture(params=["eager", "compiled"])
 def engine(request, monkeypatch):
-    """Runs a test twice. The second time filters and smoothers are compiled, and may not fall back."""
+    """Runs a test twice. The second time filters and smoothers compile, and may not fall back."""
     if request.param == "compiled":
         build = torchsr.ParticleFilter.__init__
 

@@ -226,6 +226,16 @@ def test_format_3_resumes_each_series_from_its_own_end(name):
     assert torch.equal(resumed.log_likelihood, stored.log_likelihood)
 
 
+def test_format_3_predictions_open_and_a_resumed_run_predicts():
+    result, ahead, exact = torch.load(STORED / "prediction-3.pt", weights_only=True)
+    again = ParticleFilter(pushed(), 2000).predict(result, seed=0)
+    for each in (ahead, again):
+        torch.testing.assert_close(each.state_mean(), exact.state_mean(), atol=0.15, rtol=0)
+    today = torchsr.KalmanFilter(pushed())
+    residuals = today.predict(today(Y, PUSHES)).residuals(Y)[3:]
+    torch.testing.assert_close(exact.residuals(Y[3:]), residuals)
+
+
 def test_format_3_keeps_the_lengths_and_the_exact_moments():
     paths = torchsr.smooth(Diary(), opened("result-3.pt"), 4)
     assert paths["times"][0, :, :, 0].tolist() == [[0, 1, 3], [0, 1, 1]]

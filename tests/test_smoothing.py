@@ -20,9 +20,11 @@ from support import (
 from torch import distributions as D
 
 import torchsr
-from torchsr import KalmanFilter, ParticleFilter, smooth
+from torchsr import KalmanFilter, ParticleFilter
 from torchsr.distributions import AngleNormal
 from torchsr.models import LinearGaussian
+
+pytestmark = pytest.mark.usefixtures("engine")
 
 Y = [0.5, -1.0, math.nan, 1.5]
 METHODS = pytest.mark.parametrize("method", ["exact", "metropolis", "ancestors"])
@@ -30,26 +32,23 @@ METHODS = pytest.mark.parametrize("method", ["exact", "metropolis", "ancestors"]
 
 @over(TYPICAL)
 @METHODS
-@pytest.mark.usefixtures("engine")
 def test_smoothing_agrees_with_kalman(resampler, method, device):
     model, y, inputs = (part.to(device) for part in linear_problem())
     exact = KalmanFilter(model).smooth(y, inputs)
     result = ParticleFilter(model, 500, resampler)(repeated(y, 60), inputs, history=True)
-    paths = smooth(model, result, 200, method)
+    paths = torchsr.smooth(model, result, 200, method)
     assert paths.shape == (200, 60, 4, 2)
     assert_mean(paths.mean(0), exact.mean)
     assert_mean((paths - exact.mean).square().mean(0), exact.variance)
 
 
-@pytest.mark.usefixtures("engine")
 def test_backward_sampling_keeps_early_states_diverse():
     result = ParticleFilter(ModelM(), 50, EVERY["multinomial"])([0.0] * 60, history=True)
     methods = ("exact", "metropolis", "ancestors")
-    counts = [len(smooth(ModelM(), result, 50, m)[:, 0].unique()) for m in methods]
+    counts = [len(torchsr.smooth(ModelM(), result, 50, m)[:, 0].unique()) for m in methods]
     assert min(counts[:2]) > 15 and counts[2] < 5
 
 
-@pytest.mark.usefixtures("engine")
 def test_smoothing_a_resumed_run_uses_the_right_times():
     class Clock(ModelM):
         def transition(self, x, step):
@@ -57,25 +56,23 @@ def test_smoothing_a_resumed_run_uses_the_right_times():
 
     pf = ParticleFilter(Clock(), 200)
     result = pf([None] * 3, state=pf([None] * 2).state, history=True)
-    assert_mean(smooth(Clock(), result, 20).diff(dim=1)[..., 0].round(), [3, 4])
+    assert_mean(torchsr.smooth(Clock(), result, 20).diff(dim=1)[..., 0].round(), [3, 4])
 
 
-@pytest.mark.usefixtures("engine")
 def test_a_transition_without_a_density_needs_ancestors():
     _, y, inputs = linear_problem()
     model = LinearGaussian(**{**LINEAR, "transition_cov": [[0.0, 0.0], [0.0, 0.4]]})
     result = ParticleFilter(model, 500)(repeated(y, 60), inputs, history=True)
     for method in ("exact", "metropolis"):
         with pytest.raises(ValueError, match='method="ancestors"'):
-            smooth(model, result, 3, method)
+            torchsr.smooth(model, result, 3, method)
     exact = KalmanFilter(model).smooth(y, inputs)
-    assert_mean(smooth(model, result, 200, "ancestors").mean(0), exact.mean)
+    assert_mean(torchsr.smooth(model, result, 200, "ancestors").mean(0), exact.mean)
 
 
-@pytest.mark.usefixtures("engine")
 def test_smoothing_needs_the_history():
     with pytest.raises(ValueError, match="history=True"):
-        smooth(ModelM(), ParticleFilter(ModelM(), 3)([1.0]), 2)
+        torchsr.smooth(ModelM(), ParticleFilter(ModelM(), 3)([1.0]), 2)
 
 
 class Named(torchsr.StateSpaceModel):
@@ -99,7 +96,7 @@ class Named(torchsr.StateSpaceModel):
 def test_named_paths_agree_with_kalman(method, resampler):
     exact = KalmanFilter(Named()).smooth(Y)
     result = ParticleFilter(Named(), 600, resampler)(repeated(Y, 40), history=True)
-    paths = smooth(Named(), result, 100, method)
+    paths = torchsr.smooth(Named(), result, 100, method)
     assert paths["n"].dtype == torch.long and paths["x"].shape == (100, 40, 4, 2)
     for name, path in paths.items():
         assert_mean(path.double().mean(0), exact.mean[name])
@@ -117,7 +114,7 @@ def test_a_counter_does_not_make_paths_merge(method):
         observation=lambda x, step: D.Normal(x["x"], 1.0),
     )
     result = ParticleFilter(model, 50, torchsr.MultinomialResampler(1.0))([0.0] * 60, history=True)
-    assert len(smooth(model, result, 50, method)["x"][:, 0].unique()) > 15
+    assert len(torchsr.smooth(model, result, 50, method)["x"][:, 0].unique()) > 15
 
 
 @METHODS
@@ -127,7 +124,7 @@ def test_a_counter_does_not_make_paths_merge(method):
 def test_a_constant_state_stays_constant(method, still):
     model = variant(initial=lambda s: D.Normal(0.0, 0.5), transition=lambda x, step: still(x))
     result = ParticleFilter(model, 300)(repeated([1.0, 2.0], 40), history=True)
-    paths = smooth(model, result, 50, method)
+    paths = torchsr.smooth(model, result, 50, method)
     assert paths.diff(dim=-2).abs().max() < 1e-5
     assert_mean(paths.mean(0), 0.5)
 
@@ -135,7 +132,7 @@ def test_a_constant_state_stays_constant(method, still):
 def test_point_masses_that_the_particles_do_not_follow_are_refused():
     result = ParticleFilter(ModelM(), 20)([1.0, 2.0], history=True)
     with pytest.raises(ValueError, match="no finite density"):
-        smooth(variant(transition=lambda x, step: x), result, 5)
+        torchsr.smooth(variant(transition=lambda x, step: x), result, 5)
 
 
 @pytest.mark.parametrize(
@@ -151,8 +148,8 @@ def test_simulators_need_ancestors(transition):
     result = ParticleFilter(model, 500)(repeated([1.0, 2.0], 40), history=True)
     for method in "exact", "metropolis":
         with pytest.raises(ValueError, match=r'needs a density.*method="ancestors"'):
-            smooth(model, result, 5, method)
-    assert_mean(smooth(model, result, 100, "ancestors").mean(0), [[0.8], [1.4]])
+            torchsr.smooth(model, result, 5, method)
+    assert_mean(torchsr.smooth(model, result, 100, "ancestors").mean(0), [[0.8], [1.4]])
 
 
 class Narrow(D.Normal):
@@ -170,11 +167,16 @@ class Narrow(D.Normal):
 def test_a_subclass_is_scored_by_its_own_density(method, scale):
     model = variant(transition=lambda x, step: Narrow(x, scale))
     result = ParticleFilter(ModelM(), 30)([1.0, 2.0], history=True)
-    found, expected = (smooth(each, result, 200, method, seed=0) for each in (model, ModelM()))
+    found, expected = (
+        torchsr.smooth(each, result, 200, method, seed=0) for each in (model, ModelM())
+    )
     assert torch.equal(found, expected)
 
 
+@pytest.mark.eager_only
 def test_a_history_without_observations_still_serves():
     result = ParticleFilter(ModelM(), 30)(Y, history=True)
     old = dataclasses.replace(result, history=dataclasses.replace(result.history, _y=None))
-    assert torch.equal(smooth(ModelM(), old, 9, seed=0), smooth(ModelM(), result, 9, seed=0))
+    assert torch.equal(
+        torchsr.smooth(ModelM(), old, 9, seed=0), torchsr.smooth(ModelM(), result, 9, seed=0)
+    )

@@ -174,7 +174,7 @@ def test_other_layers_and_filters_say_so():
     for layer in (Mine(), torchsr.TransportResampler(), torchsr.ResampleMove(2)):
         with pytest.raises(RuntimeError, match=type(layer).__name__):
             compiled(ModelM(), 4, layer)([1.0])
-    pf = torchsr.AuxiliaryParticleFilter(ModelM(), 4)
+    pf = torchsr.AuxiliaryParticleFilter(ModelM(torch.zeros((), requires_grad=True)), 4)
     pf.compile()
     with pytest.warns(UserWarning, match="looks ahead"):
         pf([1.0, 2.0])

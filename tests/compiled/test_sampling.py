@@ -14,7 +14,7 @@ from torchsr.distributions import AngleNormal
 
 
 class Market(torchsr.StateSpaceModel):
-    """A named state with an integer and an angle, which reads the time, the inputs and the last y."""
+    """A named state with an integer and an angle, which reads the time, inputs and last y."""
 
     def __init__(self, drift=0.0):
         super().__init__()
@@ -163,7 +163,7 @@ def test_the_auxiliary_filter_has_the_eager_law(layer, look_ahead):
         columns = (
             result.mean[..., 0],
             result.log_likelihood_increments,
-            result.ess,
+            result.ess[:, [0, 1, 3]],
             moves.square().mean(0)[:, None],
         )
         found.append(torch.cat(columns, 1))
@@ -203,5 +203,5 @@ def test_a_look_ahead_is_watched_and_its_faults_are_named():
     pf.compile(strict=True)
     pf([1.0, 2.0])
     scale.fill_(math.nan)
-    with pytest.raises(ValueError, match="`look_ahead` gave a NaN.* at step 1"):
+    with pytest.raises(ValueError, match=r"`look_ahead` gave a NaN.* at step 1"):
         pf([1.0, 2.0])

@@ -259,7 +259,7 @@ def test_a_profile_with_its_maximum_on_the_boundary():
     with pytest.warns(UserWarning, match="unreliable"):
         fit = exactly(model, y)
     end = optimize.brentq(
-        lambda sd: kalman(Decay(0.7, sd), y) - fit.log_likelihood + 1.92073, 1e-3, 5
+        lambda sd: kalman(Decay(0.7, sd), y) - fit.log_likelihood.item() + 1.92073, 1e-3, 5
     )
     interval = fit.profile("noise", num_points=7, progress=False).interval
     assert interval == pytest.approx((0, end), rel=0.02)

@@ -5,7 +5,6 @@ import math
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchsr._compiled._blueprint import Layer, blueprint, empty
@@ -68,21 +67,27 @@ class Sweep(CompiledEngine):
         plan = None if moves is None else self._plan
         if plan and any(program.lowered.draws for program in plan.programs):
             return None
+        if (
+            not history.log_weights.shape
+            == history.ancestors.shape
+            == _states.first(history.particles).shape[:-1]
+        ):
+            return None
         layout, size = Layout.of(history.particles), task.num_particles
         has_integers = not all(dtype.is_floating_point for dtype in layout.dtypes)
         log_weights, ancestors = (
-            each.movedim(0, -1).contiguous() for each in (history.log_weights, history.ancestors)
+            each.movedim(0, -1).contiguous()
+            for each in (history.log_weights, history.ancestors.long())
         )
-        if ancestors.dtype != torch.int64 or not 0 <= ancestors.min() <= ancestors.max() < size:
-            raise ValueError("The history's ancestors are not indices of its particles.")
         rows = _rows(history.particles, task, has_integers)
         ends = draw_multinomial(history.log_weights[..., -1].exp(), count)
         given = {"particles": rows, "log_weights": log_weights, "ancestors": ancestors}
         given["ends"] = ends.movedim(0, -1).contiguous()
         given["results"] = results = rows.new_empty((*rows.shape[:-1], count))
-        # A thread takes a series, or a part of its paths if there are few series.
+        # A thread takes a series, or a part of its paths if there are few series. Each part reads
+        # all particles, so for the cheap methods that pays only with many paths.
         series = math.prod(task.y.shape[:-2])
-        parts = math.ceil(_cores.num_threads() / series)
+        parts = math.ceil(_cores.num_threads() / series) if moves == 0 or count > 2 * size else 1
         each = PATHS_IN_A_BLOCK * math.ceil(count / parts / PATHS_IN_A_BLOCK)
         work = math.prod(task.y.shape[:-1]) * count * (size if moves == 0 else 4 + 4 * (moves or 0))
         sizes = 3 * sum(layout.sizes), max(size, each), series * math.ceil(count / each), work

@@ -7,6 +7,8 @@ parents, then the later states, then their ancestors; and after those the same a
 import math
 from typing import Any
 
+import numpy as np
+
 from torchsr._compiled.code._assembly import WIDTH
 from torchsr._compiled.loop._memory import (
     PATHS_IN_A_BLOCK,
@@ -169,17 +171,20 @@ def _tabulate(space: Space, points: Points, place: int) -> None:
     copy(space.weights, shifted(points.log_weights, place * size), size)
     for i in range(0, size, WIDTH):
         store(space.weights, i, exp(load(space.weights, i)))
+    edges, weights = space.edges, space.weights
     for i in range(size):
-        space.edges[i] = running = running + space.weights[i]
-    for i in range(size):
-        space.edges[i] *= size / running
-        guide[i] = 0
+        edges[i] = running = running + weights[i]
+    scale, places = size / running, space.looked
     # Each particle marks the first whole number that lies beyond those before it.
+    for i in range(size):
+        edges[i], guide[i] = edges[i] * scale, 0
+        places[i] = np.int32(np.ceil(edges[i]) if 0 <= edges[i] < size else float(size))
     for i in range(1, size):
-        edge = space.edges[i - 1]
-        guide[int64(math.ceil(edge)) if 0 <= edge < size else size] = i
-    for i in range(1, size):
-        guide[i] = max(guide[i], guide[i - 1])
+        guide[places[i - 1]] = i
+    latest = np.int32(0)
+    for i in range(size):
+        guide[i] = latest = max(latest, guide[i])
+    edges[size - 1] = math.inf
 
 
 @jit
@@ -198,7 +203,10 @@ def _by_moves(job: Job, space: Space, points: Points, place: int, first: int, co
             for j in range(PATHS_IN_A_BLOCK):
                 point = uniform(space, 2 * j) * size
                 i = int64(space.marks[min(int64(point), size - 1)])
-                while space.edges[i] <= point and i < size - 1:
+                # Most searches are this short, and a branch would often be mispredicted.
+                i += space.edges[i] <= point
+                i += space.edges[i] <= point
+                while space.edges[i] <= point:
                     i += 1
                 proposed[start + j], space.points[start + j] = i, uniform(space, 2 * j + 1)
         _gather(job, space, points, int64(_PARENT), place - 1, proposed, count)
@@ -209,9 +217,22 @@ def _by_moves(job: Job, space: Space, points: Points, place: int, first: int, co
         for i in range(count):
             is_taken = space.points[i] < space.weights[i]
             is_sound &= fits[i] < math.inf
-            space.ancestors[i] = proposed[i] if is_taken else space.ancestors[i]
-            current[i] = fits[i] if is_taken else current[i]
+            old, new, before, after = space.ancestors[i], proposed[i], current[i], fits[i]
+            space.ancestors[i], current[i] = new if is_taken else old, after if is_taken else before
     return is_sound and _is_finite(current, count, job.stride)
+
+
+@inline
+def _go_back(space: Space, points: Points, place: int, count: int) -> bool:
+    """Find each path's ancestor. False if the history holds a number that is no index."""
+    # Read in order first, which lets the processor fetch ahead.
+    given, row, is_valid = shifted(points.ancestors, place * points.size), space.marks, True
+    for i in range(points.size):
+        row[i] = given[i]
+        is_valid &= np.uint64(given[i]) < np.uint64(points.size)
+    for i in range(count):
+        space.ancestors[i] = row[space.survivors[i]]
+    return is_valid
 
 
 def smooth(job_at: Any, space_at: Any, points_at: Any) -> None:
@@ -235,8 +256,9 @@ def smooth(job_at: Any, space_at: Any, points_at: Any) -> None:
                     points.results[row * num_paths + first + i] = points.particles[
                         row * size + space.survivors[i]
                     ]
-            for i in range(count):
-                space.ancestors[i] = points.ancestors[place * size + space.survivors[i]]
+            if not _go_back(space, points, place, count):
+                job.signals[UNSOUND] = 1
+                return
             if points.moves >= 0 and 0 < index < length_of(job, series):
                 describe(job, space, series, index, space.particles)
                 arguments = job, space, points, place, first, count

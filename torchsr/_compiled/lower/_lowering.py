@@ -72,7 +72,7 @@ class Lowered:
             raise Failed(cause, self._position, elements.is_backward) from None
         self.has_lone_draws, self.varies_by_series = elements.has_lone_draws, bool(elements.tables)
         self.draws = any(
-            entry.op is not None and torch.Tag.nondeterministic_seeded in entry.op.tags
+            torch.Tag.nondeterministic_seeded in getattr(entry.op, "tags", ())
             for entry in record.entries
         )
         self._kernels: dict[bool, MachineCode] = {}

@@ -60,6 +60,7 @@ def smoothing(args):
 def simulating(args):
     """1,000 steps."""
     on_both("one series", lambda model: model.simulate(STEPS), args.rounds)
+    on_both("ten in a row", lambda model: [model.simulate(STEPS) for _ in range(10)], 3)
     on_both("1,000 series", lambda model: model.simulate(STEPS, 1000), args.rounds)
     fast, slow = compiled(), torchsr.ParticleFilter(EAGER, SIZE)
     state = fast(Y).state

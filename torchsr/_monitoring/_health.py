@@ -46,8 +46,8 @@ class Health(NamedTuple):
         if times is not None and len(times) < len(self.y):
             raise ValueError(f"times has {len(times)} entries for {len(self.y)} steps.")
         times = np.arange(len(self.y)) if times is None else np.asarray(times)[: len(self.y)]
-        last = "ess" if self.ess is not None else "lags"
-        axes = figure.subplot_mosaic([["data", "data", "quantiles"], ["residuals", last, "lags"]])
+        top = ["data", "data", "data" if self.ess is None else "ess"]
+        axes = figure.subplot_mosaic([top, ["residuals", "quantiles", "lags"]])
         data, residuals = axes["data"], axes["residuals"]
         data.fill_between(times, *self.band, alpha=0.25, linewidth=0, label="95% band")
         data.plot(times, self.mean, linewidth=1, label="predicted mean")

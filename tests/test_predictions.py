@@ -119,6 +119,24 @@ def test_outliers_are_finite_and_keep_their_size():
     assert ahead.residuals([-1e30, 1e30]).isfinite().all()
 
 
+def test_sharp_observations_leave_the_bands_wide_and_the_residuals_small():
+    model = variant(observation=lambda x, step: Normal(x, 0.05))
+    y = model.simulate(10, 200, seed=1)[1]
+    assert_mean((predicted(model, y, 1000).residuals(y).abs() < 1.96).float().mean(1), 0.95)
+    pf = torchsr.ParticleFilter(model, 50)
+    assert pf.forecast(pf(y[:, :5], seed=0).state, 5, seed=0).residuals(y[:, 5:]).abs().max() < 10
+
+
+@pytest.mark.parametrize("kind", ["Kalman", "particles"])
+def test_a_later_change_of_y_changes_no_prediction(kind):
+    y, is_exact = torch.zeros(3, 1), kind == "Kalman"
+    run = torchsr.KalmanFilter(Echo()) if is_exact else torchsr.ParticleFilter(Echo(), 20)
+    result = run(y) if is_exact else run(y, history=True)
+    before = run.predict(result, seed=0).observation_mean()
+    y += 10
+    assert torch.equal(run.predict(result, seed=0).observation_mean(), before)
+
+
 def test_a_factor_weighs_the_prediction():
     def transition(x, step):
         step.factor(Normal(x, 1.0).log_prob(torch.tensor(1.5))[..., 0])

@@ -53,7 +53,9 @@ def result(task: Task, run: Outcome, behind: Tensor | None = None) -> FilterResu
     last, history = state(task, run, behind), None
     if run.history is not None:
         particles, log_weights, ancestors, layout = run.history
-        data, before = (task.inputs, task.y, run.angles), None
+        # Copies, since the caller may well change them before smoothing or predicting.
+        inputs = None if task.inputs is None else task.inputs.clone()
+        data, before = (inputs, task.y.clone(), run.angles), None
         if task.particles is not None:
             before = {"particles": task.particles, "log_weights": task.log_weights}
             before["y"] = task.previous_y

@@ -15,6 +15,7 @@ from torchsr._eager import _checkpoint
 from torchsr._step._laws import Laws
 from torchsr._step._simulation import Continuation, Paths, Prediction, predicted, roll_out, stacked
 from torchsr._step._task import Task
+from torchsr.resampling._indices import draw_systematic
 from torchsr.results import FilterResult, Forecast, History
 
 # In a prediction's entries, beside those of the state.
@@ -73,7 +74,11 @@ def paths(
 
 @torch.no_grad()
 def predictions(compiler: Any, laws: Laws, result: FilterResult, seed: int | None) -> Forecast:
-    """Each step's state and observation, drawn from the weighted particles of the step before."""
+    """Each step's state and observation, drawn from the particles of the step before.
+
+    Those are resampled first. After a sharp observation few have weight, and one child of each
+    would show little of the transition's noise.
+    """
     history, angles = result.history, list[tuple[int, ...]]()
     assert history is not None
 
@@ -81,16 +86,9 @@ def predictions(compiler: Any, laws: Laws, result: FilterResult, seed: int | Non
         with _seeds.RandomStream(seed, laws.device), _runtime.unvalidated:
             drawn, log_factors, found = (sweep.predictions if sweep else _predict)(task, history)
         angles.append(found)
-        if history._before is None:
-            first = torch.full_like(history.log_weights[..., 0], -math.log(task.num_particles))
-        else:
-            first = history._before["log_weights"]
-        # In the order in which the compiled filter keeps them.
-        earlier = history.log_weights[..., :-1].movedim(0, -1)
-        log_weights = torch.cat([first.movedim(0, -1).unsqueeze(-2), earlier], -2).movedim(-1, 0)
-        if log_factors is not None:
-            log_weights = _weights.normalize(log_weights + log_factors).log
-        return {**drawn, _LOG_WEIGHTS: log_weights.unsqueeze(-1)}
+        equal = history.log_weights.new_full((), -math.log(task.num_particles))
+        log_weights = equal if log_factors is None else _weights.normalize(log_factors).log
+        return {**drawn, _LOG_WEIGHTS: log_weights.expand_as(history.log_weights).unsqueeze(-1)}
 
     def work(start: int, lengths: Tensor | None) -> dict[str, Tensor]:
         if start and history._before is None:
@@ -119,15 +117,24 @@ def _predict(
     task: Task, history: History
 ) -> tuple[dict[str, Tensor], Tensor | None, tuple[int, ...]]:
     steps, terms, size = [], [], task.y.shape[-2]
-    x: State = task.y.new_empty((task.num_particles, *task.y.shape[:-2], 0))
-    x = x if history._before is None else history._before["particles"]
     for index in range(size if task.lengths is None else int(task.lengths.max())):
         step = task.step(index)
         step = dataclasses.replace(step, previous_y=None) if history._y is None else step
-        drawn, marks, angles = predicted(task.laws, x, step)
+        drawn, marks, angles = predicted(task.laws, _parents(history, index), step)
         steps.append(drawn)
         terms.append(marks)
-        x = _states.each(lambda entry, index=index: entry[..., index, :], history.particles)  # type: ignore[misc]
     spare = size - len(steps)
     log_factors = torch.stack(terms + terms[-1:] * spare, -1) if task.laws.has_factor else None
     return stacked(steps + steps[-1:] * spare), log_factors, angles
+
+
+def _parents(history: History, index: int) -> State:
+    if index:
+        x = _states.each(lambda entry: entry[..., index - 1, :], history.particles)
+        log_weights = history.log_weights[..., index - 1]
+    elif history._before is not None:
+        x, log_weights = history._before["particles"], history._before["log_weights"]
+    else:
+        return history.log_weights[..., :0]
+    chosen = draw_systematic(log_weights.exp())
+    return _states.each(lambda entry: _weights.take(entry, chosen), x)

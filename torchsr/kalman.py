@@ -161,7 +161,9 @@ class KalmanFilter(nn.Module):
         y, inputs, lengths, _ = _data.for_a_filter(y, inputs, lengths, dtype, device)
         run, origin = self._pass(y, inputs, state, lengths, smoothing)
         behind = None if state is None else state._behind
-        given = {"y": y, "inputs": inputs, "before": state and _last_step(state)}
+        # Copies, since the caller may well change them before a `predict`.
+        given: dict[str, Any] = {"y": y.detach().clone(), "before": state and _last_step(state)}
+        given["inputs"] = None if inputs is None else inputs.detach().clone()
         _backward.watch_exact(self.model, y, inputs, run.increments, run.mean, run.covariance)
 
         total = run.increments.sum(-1) + (0 if origin is None else origin.log_likelihood)
@@ -179,10 +181,10 @@ class KalmanFilter(nn.Module):
             _integers=run.integers,
             _run={name: value for name, value in given.items() if value is not None},
             _end={
-                "mean": run.mean[..., -1, :].detach().clone(),
-                "root": run.root,
-                "log_likelihood": total.detach().clone(),
-                "widest": run.widest,
+                "mean": _resuming.in_parts(run.mean[..., -1, :], dtype),
+                "root": _resuming.in_parts(run.root, dtype),
+                "log_likelihood": _resuming.in_parts(total, dtype),
+                "widest": _resuming.in_parts(run.widest, dtype),
                 "y": y[..., -1, :].clone() if lengths is None else _lengths.last(y, lengths),
             },
         )

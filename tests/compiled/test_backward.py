@@ -227,6 +227,7 @@ TRANSITIONS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The gradient misses a jump")
 @pytest.mark.parametrize("function", TRANSITIONS.values(), ids=TRANSITIONS)
 @pytest.mark.parametrize("batch", [(), (2, 4)])
 def test_operations(function, batch):

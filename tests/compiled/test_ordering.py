@@ -41,6 +41,7 @@ CASES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The gradient misses a jump")
 @pytest.mark.parametrize(("name", "batch", "dtype"), in_turns(CASES))
 def test_values_and_gradients(name, batch, dtype):
     assert_with_gradients(CASES[name], batch, dtype)

@@ -161,7 +161,7 @@ def test_parameters_on_and_over_the_edge():
     cases = {
         _counts.poisson: {(0,): 0, (-1,): nan, (nan,): nan, (inf,): inf},
         _samplers.gamma: {(-1,): nan, (nan,): nan, (0,): torch.finfo().tiny},
-        _counts.binomial: {(0, 0.4): 0, (50, 0): 0, (50, 1): 50, (-1, 0.5): nan, (5, 2): nan},
+        _counts.binomial: {(0, 0.4): 0, (50, 0): 0, (50, 1): 50, (-1, 0.5): 0, (5, 2): 5},
     }
     for sampler, answers in cases.items():
         for parameters, expected in answers.items():

@@ -110,10 +110,12 @@ def test_a_forecast_has_its_gradient():
         {"transition": lambda x, step: (x * 0 + 2 - step.t).sqrt()},
         {"observation": lambda x, step: Poisson(1.5 - step.t + 0 * x)},
         {"observation": lambda x, step: lambda y: x[..., 0]},
+        {"observation": lambda x, step: Normal(x, 1.0) if step.t else lambda y: x[..., 0]},
         {"transition": lambda x, step: step.factor(x[..., 0]) or x},
         {"transition": lambda x, step: x[..., 0]},
     ],
 )
+@pytest.mark.filterwarnings("ignore:This model runs eagerly")
 def test_a_simulation_has_the_eager_errors(methods):
     model, messages = variant(**methods), []
     for _ in range(2):
@@ -134,6 +136,17 @@ def test_what_cannot_be_compiled_falls_back():
     pf.compile(strict=True)
     with pytest.warns(UserWarning, match="This forecast runs eagerly"):
         pf.forecast(state, 2)
+
+
+def test_a_state_with_a_flag_is_smoothed():
+    model = variant(
+        initial=lambda step: {"level": Normal(0.0, 1.0), "was_high": torch.tensor([False])},
+        transition=lambda x, step: {"level": Normal(x["level"], 1.0), "was_high": x["level"] > 0},
+        observation=lambda x, step: Normal(x["level"], 1.0),
+    )
+    model.compile(strict=True)
+    paths = torchsr.smooth(model, torchsr.ParticleFilter(model, 50)([0.0, 1.0], history=True), 200)
+    assert torch.equal(paths["was_high"][:, 1], paths["level"][:, 0] > 0)
 
 
 def optimal(x, y, step):

@@ -264,4 +264,5 @@ def test_only_an_impossible_candidate_s_nan_is_kept_out_of_the_gradient():
             return super().log_prob(value) + (0 * self.rate).sqrt()
 
     torch.testing.assert_close(gradient(OwnPoisson), gradient(D.Poisson))
-    assert gradient(Broken).isnan()
+    with pytest.warns(UserWarning, match="is NaN. In `observation`"):
+        assert gradient(Broken).isnan()

@@ -153,3 +153,11 @@ def test_a_proposal_for_the_wrong_keys(keys, message):
     model = named(START, lambda x: {**x, "a": Normal(x["a"], 1.0)})
     with pytest.raises((ValueError, TypeError), match=message):
         ParticleFilter(model, 5, proposal=proposal)([1.0, 2.0])
+
+
+def test_a_large_constant_integer_has_no_variance():
+    model = variant(
+        initial=lambda step: {"id": torch.tensor([2**30 + 1]), "level": Normal(0.0, 1.0)},
+        observation=lambda x, step: Normal(x["level"], 1.0),
+    )
+    assert torchsr.ParticleFilter(model, 100)([0.5], seed=0).variance["id"] < 1e-6

@@ -140,6 +140,8 @@ class Programs:
                     programs.append(program)
                 choices[place] = numbers[id(program)]
             found = {program.layout for _, program in covered}
+            if len({each.names for each in (*found, *layouts[1:])}) > 1:
+                raise Unsupported("its observations change their kind from step to step")
             if len(found) > 1 or (is_settled and found != {layouts[-1]}):
                 raise Unsupported("the dtypes of its state change from step to step")
             layouts.append(found.pop())

@@ -33,11 +33,15 @@ class Sweep(CompiledEngine):
             super().__init__(task, kept, None)
 
     def predictions(self, task: Task, history: Any) -> tuple[State, Tensor | None, tuple[int, ...]]:
-        """A child of each particle of the step before, `[N, *batch, T, D]`; what `step.factor` gave
-        them, if it was called; and the angles."""
+        """Children of the resampled particles of the step before, `[N, *batch, T, D]`; what
+        `step.factor` gave them, if it was called; and the angles."""
         plan, keys, (layout,) = self._plan, random_keys(task), self._plan.layouts
         given = {"particles": _rows(history.particles, task, plan.has_integers)}
+        given["log_weights"] = history.log_weights.detach().movedim(0, -1).contiguous()
         if history._before is not None:
+            given["before_log_weights"] = (
+                history._before["log_weights"].detach().movedim(0, -1).contiguous()
+            )
             given["before"] = _rows(history._before["particles"], task, plan.has_integers)
         steps, size, width = task.y.shape[:-1], task.num_particles, sum(layout.sizes)
         forms = {"results": (*steps, width * (1 + plan.has_integers), size)}

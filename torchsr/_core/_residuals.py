@@ -30,10 +30,12 @@ def from_draws(y: Tensor, draws: Tensor, log_weights: Tensor, angles: Sequence[i
     found = torch.special.ndtri((below + place * own) / (below + own + above))
 
     # Ranks cannot tell one outlier from another. Beyond the draws, the line through their mean
-    # and the outermost goes on, which is right for a Gaussian.
+    # and the outermost goes on, which is right for a Gaussian. Its slope has a limit, since the
+    # outermost may hold nearly all the weight.
     low = draws.masked_fill(weights == 0, math.inf).amin(0)
     high = draws.masked_fill(weights == 0, -math.inf).amax(0)
-    edge = values.clamp(low, high)
-    stretch = ((values - mean).double() / (edge - mean)).clamp(1, 1e30)
-    found = found * stretch.where((edge != values) & (low < high), 1)
+    edge, spread = values.clamp(low, high), draws.std(0, correction=0).double()
+    slope = (found / (edge - mean)).abs().nan_to_num(0.0).minimum(2 / spread)
+    beyond = (slope * (values - edge)).clamp(-1e30, 1e30)
+    found = found + beyond.where((edge != values) & (spread > 0), 0)
     return found.to(y.dtype).masked_fill(y.isnan(), math.nan)

@@ -187,6 +187,9 @@ def moments(
 
 def _linear_moments(particles: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
     weights = exp(log_weights).unsqueeze(-1)
+    if particles.dtype == torch.float64 != weights.dtype:
+        # Such a state may hold large integers, beside which float32 weights miss 1 by too much.
+        weights = weights.double() / weights.double().sum(0)
     rows = rows_per_piece(particles, particles.numel() // len(particles))
     pieces = [(particles, weights)]
     if rows < len(particles):

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsr._core import _graphs, _torch_internals
+from torchsr._core import _graphs, _torch_internals, _values
 
 # The elementwise operations whose derivatives can be infinite or NaN.
 _RISKY = {
@@ -33,7 +33,7 @@ def shield(first_node: int, x: Tensor, log_increments: Tensor, has_empty_series:
     """Guard the graph that was made since `first_node`, if some of the candidates may not count."""
     if not (x.requires_grad or log_increments.requires_grad):
         return
-    if has_empty_series or log_increments.detach().min().item() == -math.inf:
+    if has_empty_series or _values.read(log_increments).min() == -math.inf:
         for node in _graphs.since(first_node, [x, log_increments])[0]:
             if node.name().partition("Backward")[0] in _RISKY:
                 node.register_hook(_without_idle_terms)

@@ -18,7 +18,7 @@ from torchsr._scoring._gaussian import unwrap
 from torchsr._step import _noise, _shapes
 from torchsr._step._context import Step
 from torchsr._step._inspection import fault, parameter_complaint
-from torchsr._step._laws import Laws
+from torchsr._step._laws import Laws, SharedDraws
 from torchsr.models import LinearGaussian
 
 # A matrix's columns are differences of the mean, over a stride so long that no offset costs them
@@ -105,7 +105,10 @@ class Reader:
         """The observation given the state. Its `missing` coordinates need no valid law."""
 
         def ask(x: Any) -> dict[str, Any]:
-            law = self._laws.observation(x, step, missing.shape[-1])[0]
+            try:
+                law = self._laws.observation(x, step, missing.shape[-1])[0]
+            except SharedDraws:
+                raise _refusal("observation", step.t, _DRAWS) from None
             if isinstance(law, list):
                 return {str(place): stream.law for place, stream in enumerate(law)}
             return {UNNAMED: law}

@@ -33,9 +33,19 @@ class Origin(NamedTuple):
     widest: Tensor | None
 
 
+def in_parts(exact: Tensor, dtype: torch.dtype) -> Tensor:
+    """`[3, ...]` in a result's own `dtype`, which add up to `exact` with all its digits."""
+    parts, left = [], exact.detach()
+    for _ in range(3):
+        parts.append(left.to(dtype))
+        left = left - parts[-1]
+    return torch.stack(parts)
+
+
 def origin(result: Any, y: Tensor) -> Origin:
     """From a `KalmanResult`, for a run over `y` `[*batch, T, Dy]`."""
-    total, kept = result.log_likelihood, result._end or {}
+    total, ends = result.log_likelihood, (result._end or {}).items()
+    kept = {name: end if name == "y" else end.double().sum(0) for name, end in ends}
     if total.shape != y.shape[:-2]:
         raise ValueError(
             f"The state has batch shape {list(total.shape)}, and y has {list(y.shape[:-2])}. "

@@ -85,7 +85,9 @@ class Pairing(Propagation):
             theirs = Transition(self.laws, self.step, _states.from_entries(ancestor))
         fit = own.score(later, theirs.masses)
         for name, mass in theirs.masses.items():
-            fit = fit.where(theirs.leads_to(name, later[name], mass, later[name].abs()), math.nan)
+            fit = fit.where(
+                theirs.leads_to(name, later[name], mass, later[name].double().abs()), math.nan
+            )
         fit = fit.to(self.laws.dtype).expand(1, *_states.first(points).shape[:-1])
         return fit.new_zeros((*fit.shape, 1)), fit, ()
 

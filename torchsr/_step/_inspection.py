@@ -37,7 +37,8 @@ def parameter_complaint(source: str, law: Distribution, name: str, rule: object)
     cure = "Constrain it, for a scale with exp or softplus."
     if getattr(rule, "is_discrete", False):
         cure = "A count must be a whole number: round it, in `initial` too."
-    if any(isinstance(bound, Tensor) for bound in getattr(rule, "__dict__", {}).values()):
+    is_torchs = type(rule).__module__.startswith("torch.")
+    if is_torchs and any(isinstance(bound, Tensor) for bound in vars(rule).values()):
         rule = f"{type(rule).__name__.lstrip('_')}(the other bound)"
     return (
         f"{source} gave an invalid `{name}`",

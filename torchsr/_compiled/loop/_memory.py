@@ -197,8 +197,9 @@ class Points(NamedTuple):
     results: Reals  # [B, T, rows, N] for predictions, and [B, T, R, M] for paths
     increments: Reals = 0  # [B, T, N], or null
     before: Reals = 0  # [B, R, N]: the step before the first, or null
-
+    before_log_weights: Reals = 0  # [B, N]
     log_weights: Reals = 0  # [B, T, N]
+
     ancestors: Longs = 0
     ends: Longs = 0  # [B, M]: each path's particle at the last step
     num_paths: int = 0

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from torchsr._compiled.code._assembly import WIDTH
+from torchsr._compiled.loop._classical import choose_parents
 from torchsr._compiled.loop._memory import (
     PATHS_IN_A_BLOCK,
+    SYSTEMATIC,
     UNSOUND,
     Indices,
     Job,
@@ -39,14 +41,15 @@ from torchsr._compiled.loop._primitives import (
 )
 from torchsr._compiled.loop._series import count_up, describe, length_of
 from torchsr._compiled.loop._team import FOR_PATHS, KERNEL, next_series, refill, stopped, uniform
+from torchsr._compiled.loop._weights import adopt, survey
 
 _PARENT, _LATER, _ANCESTOR = range(3)
 
 
 @inline
-def _apply(space: Space, count: int, results: Reals, increments: Reals) -> None:
+def _score(space: Space, count: int, scores: Reals) -> None:
     which = space.counting
-    call(space.frame[KERNEL], space.frame, which, which, 0, count, 1, results, increments)
+    call(space.frame[KERNEL], space.frame, which, which, 0, count, 1, null(scores), scores)
 
 
 @inline
@@ -84,7 +87,20 @@ def predict(job_at: Any, space_at: Any, points_at: Any) -> None:
         for row in range(points.num_rows if job.start + index else 0):
             copy(shifted(parents, row * job.stride), shifted(given, row * size), size)
         describe(job, space, series, index, parents)
-        _apply(space, size, children, space.increments)
+        which = space.counting
+        if job.start + index:
+            log_weights = points.log_weights if index else points.before_log_weights
+            copy(
+                space.increments,
+                shifted(log_weights, (place - 1 if index else series) * size),
+                size,
+            )
+            peak, log_mass, _ = survey(job, space, space.increments)
+            adopt(job, space, space.increments, peak, log_mass)
+            choose_parents(job, space, space.ancestors, int64(SYSTEMATIC))
+            which = space.ancestors
+        frame = space.frame
+        call(frame[KERNEL], frame, which, space.counting, 0, size, 1, children, space.increments)
         is_sound = True
         for row in range(job.num_rows):
             values = shifted(children, row * job.stride)
@@ -139,7 +155,7 @@ def _exactly(job: Job, space: Space, points: Points, place: int, first: int, cou
             refill(space, int64(FOR_PATHS), (first + path) // PATHS_IN_A_BLOCK)
         _spread(job, space, points, int64(_LATER), place, int64(space.survivors[path]))
         _spread(job, space, points, int64(_ANCESTOR), place - 1, int64(space.ancestors[path]))
-        _apply(space, size, null(scores), scores)
+        _score(space, size, scores)
         for i in range(size, -(-size // WIDTH) * WIDTH):
             scores[i], space.log_weights[i] = -math.inf, 0.0
         peaks = filled(scores, -math.inf)
@@ -195,7 +211,7 @@ def _by_moves(job: Job, space: Space, points: Points, place: int, first: int, co
     _gather(job, space, points, int64(_LATER), place, space.survivors, count)
     _gather(job, space, points, int64(_ANCESTOR), place - 1, space.ancestors, count)
     _gather(job, space, points, int64(_PARENT), place - 1, space.ancestors, count)
-    _apply(space, count, null(current), current)
+    _score(space, count, current)
     blocks, is_sound = -(-points.num_paths // PATHS_IN_A_BLOCK), True
     for move in range(points.moves):
         for start in range(0, count, PATHS_IN_A_BLOCK):
@@ -210,7 +226,7 @@ def _by_moves(job: Job, space: Space, points: Points, place: int, first: int, co
                     i += 1
                 proposed[start + j], space.points[start + j] = i, uniform(space, 2 * j + 1)
         _gather(job, space, points, int64(_PARENT), place - 1, proposed, count)
-        _apply(space, count, null(fits), fits)
+        _score(space, count, fits)
         for i in range(0, count, WIDTH):
             fit = load(fits, i)
             store(space.weights, i, exp(fit - larger(fit, load(current, i))))
@@ -229,7 +245,7 @@ def _go_back(space: Space, points: Points, place: int, count: int) -> bool:
     given, row, is_valid = shifted(points.ancestors, place * points.size), space.marks, True
     for i in range(points.size):
         row[i] = given[i]
-        is_valid &= np.uint64(given[i]) < np.uint64(points.size)
+        is_valid &= (given[i] >= 0) & (given[i] < points.size)
     for i in range(count):
         space.ancestors[i] = row[space.survivors[i]]
     return is_valid

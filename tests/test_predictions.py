@@ -3,6 +3,7 @@
 import dataclasses
 import io
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import matplotlib.pyplot as plt
 import pytest
@@ -179,8 +180,9 @@ def test_mistakes_are_named():
     with pytest.raises(TypeError, match="returned a function"):
         ahead.residuals([1.0, 2.0])
     bad_in_gaps = variant(observation=lambda x, step: Poisson(1 - step.inputs + 0 * x))
-    with pytest.raises(ValueError, match="`observation` gave an invalid `rate` at step 1"):
-        predicted(bad_in_gaps, [1.0, None], inputs=[0.0, 2.0])
+    # With another thread alive, a seeded call draws from a generator of its own.
+    with ThreadPoolExecutor(1) as pool, pytest.raises(ValueError, match="invalid `rate` at step 1"):
+        pool.submit(predicted, bad_in_gaps, [1.0, None], inputs=[0.0, 2.0]).result()
 
 
 @pytest.mark.eager_only

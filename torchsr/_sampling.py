@@ -83,8 +83,11 @@ def predictions(compiler: Any, laws: Laws, result: FilterResult, seed: int | Non
     assert history is not None
 
     def run(task: Task, sweep: Any) -> dict[str, Tensor]:
-        with _seeds.RandomStream(seed, laws.device), _runtime.unvalidated:
-            drawn, log_factors, found = (sweep.predictions if sweep else _predict)(task, history)
+        if sweep:  # It has keys of its own, and cannot trace within a seeded stream.
+            drawn, log_factors, found = sweep.predictions(task, history)
+        else:
+            with _seeds.RandomStream(seed, laws.device), _runtime.unvalidated:
+                drawn, log_factors, found = _predict(task, history)
         angles.append(found)
         equal = history.log_weights.new_full((), -math.log(task.num_particles))
         log_weights = equal if log_factors is None else _weights.normalize(log_factors).log

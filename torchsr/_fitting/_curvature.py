@@ -16,7 +16,7 @@ from torchsr._fitting._likelihood import COLLAPSE, Particles
 from torchsr._fitting._scales import Scales
 
 _MOST_ROUNDS = 8
-# Candidates over all runs, beyond which only two rounds are made.
+# Candidates over all runs, beyond which at most two rounds are made.
 _MOST_WORK = 2e9
 # An axis is flat if the likelihood has not fallen at this many times a coordinate's `reach`.
 _FURTHEST = 5
@@ -44,6 +44,10 @@ class Curvature(NamedTuple):
         found = cls(axes, axes[:, is_flat], axes[:, is_noisy & ~is_flat])
         spreads, longest = found.principal()
         return found.with_flat(longest[:, :1]) if spreads[-1] ** 2 < _NARROWEST else found
+
+    @property
+    def num_unsound(self) -> int:
+        return self.flat.shape[1] + self.noisy.shape[1]
 
     def principal(self) -> tuple[Tensor, Tensor]:
         """The correlations' spreads `[K]` and axes `[P, K]`, the longest first. A ridge is one."""
@@ -107,6 +111,9 @@ def surveyed(
             survey.sample(pairs, clock)
             if (survey.refit(clock) and done) or clock.was_short:
                 break
+            # One more round will not mend most of the axes, and there is no room for many.
+            if affordable() < 3 and survey.curvature and survey.curvature.num_unsound > size / 2:
+                return Summit(survey.centre, survey.curvature, survey.is_settled)
         survey.look_for_bends(clock)
         return Summit(survey.centre, survey.curvature, survey.is_settled)
     finally:

@@ -22,7 +22,6 @@ _COLDEST = 0.05
 _FINALISTS = 3
 # How many runs judge a stage, and how many give the answer.
 _JUDGING, _FINAL = 8, 40
-_MOST_POLISHES = 3
 _BY_SERIES = "each series has parameters of its own"
 
 
@@ -59,8 +58,8 @@ class ParticleSearch:
             self._polish(start, self._num_steps // 3, 0.3 / (len(finalists) - place))
 
     def finish(self, best: Start) -> Summit:
-        for _ in range(_MOST_POLISHES):
-            self.is_climbing = self._polish(best, self._num_steps, 0.5)
+        for count in (self._num_steps, self._num_steps, self._num_steps // 2):
+            self.is_climbing = self._polish(best, count, 0.5)
             if not self.is_climbing:
                 break
         if self.clock.is_up or not self.coordinates.is_small:

@@ -83,7 +83,7 @@ def about_starts(starts: list[Start], size: int) -> list[str]:
 def about_twins(starts: list[Start], curvature: Curvature | None) -> list[str]:
     """Of maxima that are as high as the best, but elsewhere."""
     best, *others = ranked(starts)
-    if curvature is None or curvature.flat.numel() or curvature.noisy.numel():
+    if curvature is None or curvature.num_unsound:
         return []
     whiten = torch.linalg.pinv(curvature.axes)
     if len(whiten) < len(best.point):  # Two points may then stand for the same values.

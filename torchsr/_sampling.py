@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsr import _outcomes, _own_times
-from torchsr._core import _runtime, _seeds, _states, _weights
+from torchsr._core import _lengths, _runtime, _seeds, _states, _weights
 from torchsr._core._states import DRAWN, Layout, State
 from torchsr._eager import _checkpoint
 from torchsr._step._laws import Laws
@@ -106,8 +106,7 @@ def predictions(compiler: Any, laws: Laws, result: FilterResult, seed: int | Non
 
     entries = _own_times.over_a_history(result, work)
     if (lengths := result._lengths) is not None:
-        steps = torch.arange(result.ess.shape[-1], device=lengths.device)
-        held = steps.minimum(lengths[..., None] - 1)[None, ..., None]
+        held = _lengths.held_steps(lengths, result.ess.shape[-1])[None, ..., None]
         entries = _states.each(
             functools.partial(torch.take_along_dim, indices=held, dim=-2), entries
         )

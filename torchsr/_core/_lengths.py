@@ -15,6 +15,11 @@ def ended(lengths: Tensor, num_steps: int) -> Tensor:
     return torch.arange(num_steps, device=lengths.device) >= lengths.unsqueeze(-1)
 
 
+def held_steps(lengths: Tensor, num_steps: int) -> Tensor:
+    """`[*batch, T]`: each step's own index, and past a series' end that of its last step."""
+    return torch.arange(num_steps, device=lengths.device).minimum(lengths.unsqueeze(-1) - 1)
+
+
 def held(series: Tensor, lengths: Tensor) -> Tensor:
     """`series` `[..., T, D]`, with each one's last real row in place of its padding.
 
@@ -24,7 +29,7 @@ def held(series: Tensor, lengths: Tensor) -> Tensor:
         lengths = lengths.amax(0)
     for axis, size in enumerate(series.shape[:-2]):
         lengths = lengths.amax(axis, keepdim=True) if size == 1 else lengths
-    rows = torch.arange(series.shape[-2], device=lengths.device).minimum(lengths[..., None] - 1)
+    rows = held_steps(lengths, series.shape[-2])
     return series.gather(-2, rows.unsqueeze(-1).expand(series.shape))
 
 

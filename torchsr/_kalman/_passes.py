@@ -76,7 +76,7 @@ def run(
         raise _explained(steps, updates, increments, origin.t + 1 if origin else 0)
     predicted = torch.stack(predictions, -3) if predicting else None
     if lengths is not None:
-        rows = torch.arange(size, device=y.device).minimum(lengths.unsqueeze(-1) - 1).unsqueeze(-1)
+        rows = _lengths.held_steps(lengths, size).unsqueeze(-1)
         mean, cov = mean.take_along_dim(rows, -2), cov.take_along_dim(rows.unsqueeze(-1), -3)
         if predicted is not None:
             predicted = predicted.take_along_dim(rows.unsqueeze(-1), -3)

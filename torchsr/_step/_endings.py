@@ -3,14 +3,15 @@
 import torch
 from torch import Tensor
 
+from torchsr._core import _lengths
 from torchsr._core._weights import own_indices, with_axes
 from torchsr._step._task import Outcome
 
 
 def held(run: Outcome, lengths: Tensor) -> Outcome:
     """`run`, whatever its engine left in the steps after `lengths` `[*batch]`."""
-    times = torch.arange(run.ess.shape[-1], device=lengths.device)
-    is_over, source = times >= lengths[..., None], torch.minimum(times, lengths[..., None] - 1)
+    num_steps = run.ess.shape[-1]
+    is_over, source = _lengths.ended(lengths, num_steps), _lengths.held_steps(lengths, num_steps)
 
     def repeated(series: Tensor, particle_axes: int = 0) -> Tensor:
         axis = particle_axes + lengths.dim()

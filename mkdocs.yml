@@ -60,7 +60,7 @@ plugins:
             extensions: [docs/site/docstrings.py]
             docstring_style: null
             filters: ["!^_", "!^extra_repr$"]
-            inherited_members: [quantile, covariance, expectation, detach, to]
+            inherited_members: [quantile, covariance, expectation, detach, to, forecast, compile]
             members_order: source
             merge_init_into_class: true
             heading_level: 3

@@ -30,6 +30,7 @@ from torchsr.resampling import (
 )
 from torchsr.results import FilterResult, FilterState, Forecast, History
 from torchsr.smoothing import smooth
+from torchsr.twisted import TwistedResult, TwistedSMC
 
 if TYPE_CHECKING:
     from torchsr import plot, pyro, tensorboard  # noqa: F401
@@ -58,6 +59,8 @@ __all__ = [
     "StratifiedResampler",
     "SystematicResampler",
     "TransportResampler",
+    "TwistedResult",
+    "TwistedSMC",
     "distributions",
     "fit",
     "models",

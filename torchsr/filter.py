@@ -1,7 +1,6 @@
-"""The particle filters: their arguments and their choice of engine."""
+"""The particle filters."""
 
 import functools
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -10,24 +9,21 @@ from torch import Tensor, nn
 
 from torchsr import _outcomes, _own_times, _sampling
 from torchsr._core import _checks, _data, _derivatives, _runtime, _states, _torch_internals
-from torchsr._eager import _checkpoint, _look_ahead
 from torchsr._eager import _engine as _eager
-from torchsr._gradient_checks import _backward
+from torchsr._eager import _look_ahead
+from torchsr._particle_method import ParticleMethod
 from torchsr._step._context import Proposal
 from torchsr._step._laws import Laws
 from torchsr._step._look_ahead import LookAhead
 from torchsr._step._single_step import StepTask
 from torchsr._step._task import Outcome, Task
 from torchsr.model import StateSpaceModel
-from torchsr.resampling import Resampler, SystematicResampler
 from torchsr.results import FilterResult, FilterState, Forecast
 
 __all__ = ["AuxiliaryParticleFilter", "ParticleFilter"]
 
-_children = operator.itemgetter("model", "resampler")
 
-
-class ParticleFilter(nn.Module):
+class ParticleFilter(ParticleMethod):
     """Sequential Monte Carlo for a batch of independent series.
 
     The module sets the dtype and the device, and data is converted to match.
@@ -47,14 +43,6 @@ class ParticleFilter(nn.Module):
             or "pathwise". With `reweight` and "score", memory grows as T·N even without it.
     """
 
-    # Whether a series whose candidates are all invalid is impossible, as `ParticleHMM` has it.
-    _forgiving = False
-    # What `compile` leaves: the compiled engine, or a step made by `torch.compile`.
-    _compiler: Any = None
-    _forecasts: Any = None
-    _predictions: Any = None
-    _fused: Callable[..., Any] | None = None
-
     def __init__(
         self,
         model: StateSpaceModel,
@@ -65,20 +53,7 @@ class ParticleFilter(nn.Module):
         *,
         checkpoint: bool = False,
     ) -> None:
-        super().__init__()
-        _checks.instance("model", model, StateSpaceModel)
-        self.model = model
-        self.num_particles = _checks.integer("num_particles", num_particles, minimum=1)
-        self.resampler = SystematicResampler() if resampler is None else resampler
-        _checks.instance("resampler", self.resampler, nn.Module)
-        _checks.function("proposal", proposal)
-        self.proposal = proposal
-        self.on_collapse = _checks.choice("on_collapse", on_collapse, ("raise", "continue"))
-        self.checkpoint = checkpoint
-        _check_size(self.resampler, (self.num_particles,))
-
-    def extra_repr(self) -> str:
-        return f"num_particles={self.num_particles}"
+        super().__init__(model, num_particles, resampler, proposal, on_collapse, checkpoint)
 
     def forward(
         self,
@@ -137,37 +112,6 @@ class ParticleFilter(nn.Module):
         task = self._task(StepTask, placement, y, inputs, state, seed)
         return _outcomes.state(task, self._watched_run(task))
 
-    def forecast(
-        self, state: FilterState, num_steps: int, inputs: Any = None, *, seed: int | None = None
-    ) -> Forecast:
-        """Simulate the `num_steps` after `state`, as a `Forecast`.
-
-        `inputs` `[*batch, num_steps, Du]` are those steps' own, and `seed` is as in `forward`.
-        """
-        _checks.integer("num_steps", num_steps, minimum=1)
-        _checks.instance("state", state, FilterState)
-        dtype, device = _runtime.placement(self)
-        batch = state.log_weights.shape[1:]
-        _check_state(state, (self.num_particles, *batch), (dtype, device))
-        inputs = _data.inputs(inputs, batch, num_steps, dtype, device)
-        # Without a last observation its width is unknown too, but one column broadcasts.
-        last_y = (
-            state.log_weights.new_full((*batch, 1), torch.nan) if state._y is None else state._y
-        )
-
-        def simulate(model: Any, start: int) -> Forecast:
-            laws = Laws(model, dtype, device, len(batch))
-            compiler = self._for_sampling(self._forecasts) if model is self.model else None
-            paths = _sampling.paths(
-                compiler, laws, state.particles, start, num_steps, inputs, last_y, seed
-            )
-            log_weights = paths.reweighed(state.log_weights)
-            return Forecast(*paths[:2], log_weights, paths.angles, paths.y_angles)
-
-        if state._behind is None:
-            return simulate(self.model, state.t + 1)
-        return _own_times.forecast(self.model, state.t + 1, state._behind, simulate)
-
     def predict(self, result: FilterResult, *, seed: int | None = None) -> Forecast:
         """A `Forecast` of each step of a run, given only the observations before that step.
 
@@ -182,117 +126,11 @@ class ParticleFilter(nn.Module):
         laws = Laws(self.model, *placement, last.dim() - 1)
         return _sampling.predictions(self._for_sampling(self._predictions), laws, result, seed)
 
-    def compile(self, *args: Any, strict: bool = False, **kwargs: Any) -> None:
-        """On the CPU, run the whole time loop as machine code from now on.
-
-        Calls and results stay as they are, though a seed gives other draws. `backward`, `forecast`
-        and `predict` are compiled too, while forward mode and `torch.func` run eagerly. So does a
-        filter that cannot be compiled, with one warning.
-
-        With `torch.compile`'s own arguments, or on another device, this applies `torch.compile`
-        to the body of the eager loop instead.
-
-        Args:
-            strict: raise a `RuntimeError` in place of that warning.
-        """
-        _checks.instance("strict", strict, bool)
-        if not (args or kwargs):
-            from torchsr._compiled._compiler import Compiler
-
-            self._compiler, self._fused = Compiler(strict), None
-            # A strict filter's forecast has never raised for want of compiling.
-            self._forecasts = Compiler(False, "This forecast")
-            self._predictions = Compiler(strict, "This prediction")
-        elif strict:
-            raise TypeError("strict does not go with torch.compile's arguments: try fullgraph.")
-        else:
-            self._forecasts = self._predictions = None
-            self._compiler, self._fused = None, torch.compile(_eager.advance, *args, **kwargs)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in super().__getstate__().items() if key != "_fused"}
-
-    def _for_sampling(self, own: Any) -> Any:
-        return own or self.model._methods_compiler
-
     def _may_skip_forward(self) -> bool:
         """Whether no subclass, hook or transform would notice."""
         if torch.compiler.is_compiling() or _torch_internals.transformed():
             return False
         return type(self).forward is _FORWARD and _torch_internals.is_called_plainly(self)
-
-    def _task(
-        self,
-        kind: type[Task],
-        placement: tuple[torch.dtype, torch.device],
-        y: Any,
-        inputs: Any,
-        state: FilterState | None,
-        seed: int | None,
-        lengths: Any = None,
-    ) -> Task:
-        """Check a call's arguments."""
-        dtype, device = placement
-        # `nn.Module` finds its children by way of an exception, which shows in a single step.
-        is_stock = type(self) is ParticleFilter
-        model, layer = _children(self._modules) if is_stock else (self.model, self.resampler)
-        y, inputs, lengths, may_have_gaps = _data.for_a_filter(y, inputs, lengths, dtype, device)
-        *batch, _, width = y.shape
-        shape = (self.num_particles, *batch)
-        is_large = isinstance(layer, Resampler) and layer._is_near_the_limit(shape)
-        if is_large:
-            _check_size(layer, shape)
-        task = kind(
-            laws=Laws(model, dtype, device, len(batch)),
-            proposal=self.proposal,
-            resampler=layer,
-            num_particles=self.num_particles,
-            y=y,
-            inputs=inputs,
-            seed=None if seed is None else _checks.integer("seed", seed),
-            history=False,
-            expect=None,
-            progress=False,
-            forgiving=self._forgiving,
-            may_have_gaps=may_have_gaps,
-            lengths=lengths,
-        )
-        if state is not None:
-            _check_state(state, shape, placement)
-            task.start, task.previous_y = state.t + 1, state._y
-            if state._y is None:
-                task.previous_y = y.new_full((*batch, width), torch.nan)
-            task.particles, task.log_weights = state.particles, state.log_weights
-            task.total = state.log_likelihood, state._remainder
-        # Finding the state's width costs a call of the model, so only large runs do.
-        if is_large:
-            _check_size(layer, shape, task.state_width())
-        return task
-
-    def _eager_engine(self) -> _eager.EagerEngine:
-        return _eager.EagerEngine(_eager.plain_update, self.checkpoint, self._fused)
-
-    def _watched_run(self, task: Task) -> Any:
-        run = self._run_on_some_engine(task)
-        if torch.is_grad_enabled() and isinstance(run, Outcome):
-            return _backward.watched(task, run)
-        return run
-
-    def _run_on_some_engine(self, task: Task) -> Any:
-        """An `Outcome`, or for a `StepTask` perhaps a `StepOutcome`."""
-        if self._compiler is not None and not torch.compiler.is_compiling():
-            if task.y.is_cpu:
-                return self._run_compiled(task)
-            self._fused = self._fused or torch.compile(_eager.advance)
-        return self._run(task)
-
-    def _run_compiled(self, task: Task) -> Outcome:
-        return self._compiler.outcome(task, self._run, _checkpoint.postponed)
-
-    def _run(self, task: Task, engine: Any = None) -> Any:
-        return _outcomes.checked(
-            task, engine or self._eager_engine(), self.on_collapse == "continue"
-        )
 
 
 _FORWARD = ParticleFilter.forward
@@ -338,14 +176,3 @@ class AuxiliaryParticleFilter(ParticleFilter):
             look_ahead = _runtime.snapshot(look_ahead)
         update = functools.partial(_look_ahead.update, look_ahead)
         return _eager.EagerEngine(update, self.checkpoint, self._fused)
-
-
-def _check_size(layer: nn.Module, shape: tuple[int, ...], width: int = 1) -> None:
-    if isinstance(layer, Resampler):
-        layer._check_size(shape, width)
-
-
-def _check_state(state: FilterState, shape: tuple[int, ...], placement: tuple[Any, Any]) -> None:
-    _checks.instance("state", state, FilterState)
-    for entry in _states.entries(state.particles).values():
-        _checks.resumable(entry, state.log_weights, shape, placement)

@@ -37,6 +37,7 @@ class Sizes(NamedTuple):
     previous_size: int
     inputs_per_step: int
     inputs_are_shared: bool
+    table_size: int
 
 
 class Blueprint:
@@ -72,6 +73,7 @@ class Blueprint:
             previous_size=sizes.previous_size,
             inputs_per_step=sizes.inputs_per_step,
             inputs_per_series=0 if sizes.inputs_are_shared else sizes.inputs_per_step * length,
+            table_size=sizes.table_size,
             pause=_launch.pause_address(),
         )
         self._by_rows, self._rows_last = (rows, size, *batch), (*range(1, len(batch) + 2), 0)

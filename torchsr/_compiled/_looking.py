@@ -13,8 +13,8 @@ from torchsr._compiled.code._kernel import read_fault
 from torchsr._compiled.reuse._kept import KeptPrograms
 from torchsr._compiled.reuse._watch import Watch
 from torchsr._core import _states
-from torchsr._core._states import TILT, Layout
-from torchsr._step._look_ahead import Looking, Untilting
+from torchsr._core._states import TILT
+from torchsr._step._look_ahead import Looking, Untilting, without_tilts
 from torchsr._step._task import Outcome, Task
 
 
@@ -37,18 +37,8 @@ class LookingEngine(CompiledEngine):
             task = dataclasses.replace(task, expect=lambda x: expect(_states.users(x)))
         task = _with_tilts(task)
         self._keys = random_keys(task)
-        run = Run(task, self._plan, self._layer, self._keys, None, self._looking).outcome()
-        history = run.history
-        if history is not None:
-            layout = _without_tilt(history[3])
-            history = history[0][..., :-1].to(layout.packed_dtype), history[1], history[2], layout
-        layout = _without_tilt(run.layout)
-        return run._replace(
-            mean=run.mean[..., :-1].contiguous(),
-            variance=run.variance[..., :-1].contiguous(),
-            particles=run.particles[..., :-1].to(layout.packed_dtype),
-            layout=layout,
-            history=history,
+        return without_tilts(
+            Run(task, self._plan, self._layer, self._keys, None, self._looking).outcome()
         )
 
     def diagnose(self, task: Task) -> Exception | None:
@@ -77,8 +67,3 @@ def _with_tilts(task: Task) -> Task:
 def _looking(task: Task, plan: Plan) -> Task:
     points = _states.holding_all(plan.layouts)
     return dataclasses.replace(task, propagation=Looking, points=points, lengths=None)
-
-
-def _without_tilt(layout: Layout) -> Layout:
-    names = _states.entries(_states.users(dict.fromkeys(layout.names, ())))
-    return Layout(tuple(names), layout.sizes[:-1], layout.dtypes[:-1])

@@ -161,9 +161,12 @@ class Programs:
             np.arange(1, last),
         )
         choices, programs = np.zeros((length, NUM_CASES), np.int64), list[Program]()
+        applied = [COMPLETE, PARTIAL] * kind.reads_y
+        applied += [EMPTY] * (kind.is_everywhere or not kind.reads_y)
         for steps, previous_size in ((first, _previous_size(task)), (later, task.y.shape[-1])):
-            layout = _nothing(task.y) if steps is first and task.start == 0 else points
-            for case in (COMPLETE, PARTIAL) if kind.reads_y else (EMPTY,):
+            has_points = steps is later or task.start > 0 or kind.is_everywhere
+            layout = points if has_points else _nothing(task.y)
+            for case in applied:
                 own = steps[cases[steps, case]] if kind.reads_y else steps
                 like = Moment(task.start, case, layout, previous_size, False)
                 for (indices, _), program in self._cover(task, own, like):

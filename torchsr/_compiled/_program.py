@@ -167,7 +167,8 @@ def _trace(
     notes = recorder.places, dial.place, carries, recorder.alarms, has_factor
     program = Program(lowered, b"", 0, dial.columns, dial.conditions, layout, angles, way, *notes)
     program = program.bound(recorder.numbers, recorder.constants, recorder.tensors)
-    authors = type(task.laws.model), getattr(task.proposal, "__code__", type(task.proposal))
+    guides = (getattr(each, "__code__", type(each)) for each in (task.proposal, task.look_ahead))
+    authors = type(task.laws.model), *guides
     if belongings.were_written_to or authors not in _vetted.setdefault(lowered, set()):
         _vet(task, moment, way._replace(locate=False), belongings, recording)
         _vetted.setdefault(lowered, set()).add(authors)

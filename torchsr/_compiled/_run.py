@@ -50,6 +50,8 @@ def laid_out(
         arguments["previous_y"] = previous_y.contiguous()
     if task.lengths is not None:
         arguments["lengths"] = task.lengths.contiguous()
+    if task.table is not None:
+        arguments["table"] = task.table.contiguous()
     is_shared = inputs is None or math.prod(inputs.shape[:-2]) == 1
     if inputs is not None:
         whole = inputs.flatten(0, -2) if is_shared else inputs.expand(*shape[:-2], -1, -1)
@@ -65,6 +67,7 @@ def laid_out(
         shape[-1] if previous_y is None else previous_y.shape[-1],
         0 if inputs is None else inputs.shape[-1] * inputs.element_size(),
         is_shared,
+        0 if task.table is None else task.table.shape[-1],
     )
     return arguments, sizes
 

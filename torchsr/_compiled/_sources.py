@@ -7,7 +7,12 @@ they are noted as the package is imported, and count only for as long as none ha
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[1]
-_PATTERNS = "_compiled/loop/*.py", "_compiled/code/*.py", "resampling/_effort.py"
+_PATTERNS = (
+    "_compiled/loop/*.py",
+    "_compiled/code/*.py",
+    "_compiled/twist/*.py",
+    "resampling/_effort.py",
+)
 
 
 def _stamps() -> dict[Path, tuple[int, int, int]]:

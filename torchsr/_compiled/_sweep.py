@@ -1,4 +1,4 @@
-"""Maps a step's kernel over the particles of a history: for predictions, and for smoothing."""
+"""Maps a step's kernel over given points: for predictions, for smoothing and to fit a twist."""
 
 import ctypes
 import math
@@ -13,8 +13,9 @@ from torchsr._compiled._plan import Plan
 from torchsr._compiled._run import as_rows, from_rows, laid_out
 from torchsr._compiled.code._kernel import NO_FAULT
 from torchsr._compiled.loop import _cores, _launch, _memory
-from torchsr._compiled.loop._memory import FAULT, PATHS_IN_A_BLOCK, UNSOUND, Job, Points
+from torchsr._compiled.loop._memory import FAULT, PATHS_IN_A_BLOCK, UNSOUND, Job, Points, Probes
 from torchsr._compiled.reuse._kept import KeptPrograms
+from torchsr._compiled.twist._fits import Fits
 from torchsr._core import _states
 from torchsr._core._errors import ModelFault
 from torchsr._core._states import Layout, State
@@ -53,7 +54,9 @@ class Sweep(CompiledEngine):
 
         def sweep(plan: Plan) -> Any:
             work = math.prod(steps), math.prod(steps) * size
-            return _sweep("predict", task, plan, keys, given | made, width, size, *work)
+            return _sweep(
+                "predict", task, plan, keys, _points(given | made, plan), width, size, *work
+            )
 
         if sweep(plan)[UNSOUND]:
             strict = strict_plan(task)
@@ -100,10 +103,23 @@ class Sweep(CompiledEngine):
             "paths_in_a_part": each,
             "moves": -1 if moves is None else moves,
         }
-        if _sweep("smooth", task, plan, random_keys(task), given, *sizes, **settings)[UNSOUND]:
+        points = _points(given, plan, **settings)
+        if _sweep("smooth", task, plan, random_keys(task), points, *sizes)[UNSOUND]:
             return None
         results = results.movedim(-1, 0)
         return layout.unpack(from_rows(results, layout) if has_integers else results)
+
+    def twists(self, task: Task) -> Fits:
+        """Fit a Gaussian twist to each series, with the kernels of `Probing`."""
+        series = math.prod(task.y.shape[:-2])
+        fits = Fits(task, min(series, _cores.num_threads()))
+        probes = fits.probes()
+        size, count = probes.num_coordinates, probes.size
+        # Some six requests a step, each with the model at all points and a few matrix products.
+        work = 6 * math.prod(task.y.shape[:-1]) * (count + 20 + 10 * size**3)
+        sizes = size + size**2, count, series, work
+        _sweep("run", task, self._plan, random_keys(task), probes, *sizes)
+        return fits
 
 
 def _rows(x: State, task: Task, has_integers: bool) -> Tensor:
@@ -111,23 +127,28 @@ def _rows(x: State, task: Task, has_integers: bool) -> Tensor:
     return as_rows(_states.pack(x).detach(), task.y.dtype, has_integers).movedim(0, -1).contiguous()
 
 
+def _points(tensors: dict[str, Tensor], plan: Plan | None, **settings: int) -> Points:
+    rows, count = tensors["particles"].shape[-2:]
+    addresses = {name: tensor.data_ptr() for name, tensor in tensors.items()}
+    coordinates = rows // 2 if plan and plan.has_integers else rows
+    return Points(count, rows, coordinates, **addresses, **settings)
+
+
 def _sweep(
     name: str,
     task: Task,
     plan: Plan | None,
     keys: Tensor,
-    tensors: dict[str, Tensor],
+    points: Points | Probes,
     width: int,
     length: int,
     num_parts: int,
     num_candidates: int,
-    **settings: int,
 ) -> Any:
     """Run the loop of this `name`, and return its signals.
 
     A thread has rows of this `length` for `width` coordinates. The threads share `num_parts`.
     """
-    given, count = tensors["particles"].shape[-2:]
     has_integers = bool(plan and plan.has_integers)
     arguments, sizes = laid_out(task, keys, width, has_integers, _LAYER)
     fields = blueprint(sizes._replace(num_particles=length)).fields.copy()
@@ -137,8 +158,6 @@ def _sweep(
     fields |= {"start": task.start, "signals": ctypes.addressof(signals), "num_series": num_parts}
     if plan is not None:
         fields |= {"programs": plan.table.data_ptr(), "choices": plan.choices.data_ptr()}
-    addresses = {name: tensor.data_ptr() for name, tensor in tensors.items()}
-    points = Points(count, given, given // (1 + has_integers), **addresses, **settings)
     seconds = num_candidates * (2e-9 + 2e-11 * (plan.cost if plan else 0))
     _launch.run_over(name, Job(**fields), points, signals, task.y.element_size(), seconds)
     return signals

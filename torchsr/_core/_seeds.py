@@ -217,8 +217,8 @@ def replaying(start: Position, device: torch.device, borrow: bool = False) -> It
         yield
 
 
-def digest(seed: int, size: int, t: int | None = None) -> bytes:
-    """`size` bytes that depend on every digit of `seed`, and on the step `t`."""
+def digest(seed: int, size: int, t: int | str | None = None) -> bytes:
+    """`size` bytes that depend on every digit of `seed`, and on the step or the purpose `t`."""
     return hashlib.shake_128(f"{_checks.integer('seed', seed)} {t}".encode()).digest(size)
 
 

@@ -33,7 +33,8 @@ def are_worthwhile(task: Task) -> bool:
 
 
 def _owners(task: Task) -> list[nn.Module]:
-    return [each for each in (task.laws.model, task.proposal) if isinstance(each, nn.Module)]
+    parts = task.laws.model, task.proposal, task.look_ahead
+    return [each for each in parts if isinstance(each, nn.Module)]
 
 
 class Attempts:

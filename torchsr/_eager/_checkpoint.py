@@ -18,12 +18,17 @@ from torchsr._step._task import Outcome, Task
 
 def frozen(task: Task) -> Task:
     """`task` with its modules as they are now. `functional_call` will have put others back."""
-    laws, proposal = task.laws, task.proposal
+    laws = task.laws
     laws = Laws(_runtime.snapshot(laws.model), laws.dtype, laws.device, laws.batch_axes)
-    proposal = _runtime.snapshot(proposal) if isinstance(proposal, nn.Module) else proposal
+    proposal, look_ahead = (
+        _runtime.snapshot(each) if isinstance(each, nn.Module) else each
+        for each in (task.proposal, task.look_ahead)
+    )
     layer = task.resampler
     layer = layer if next(layer.parameters(), None) is None else _runtime.snapshot(layer)
-    return dataclasses.replace(task, laws=laws, proposal=proposal, resampler=layer)
+    return dataclasses.replace(
+        task, laws=laws, proposal=proposal, resampler=layer, look_ahead=look_ahead
+    )
 
 
 def postponed(task: Task) -> Callable[[], Outcome]:

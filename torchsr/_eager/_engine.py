@@ -156,13 +156,11 @@ class EagerEngine:
         shortest = y.shape[-2] if task.lengths is None else int(task.lengths.min())
         with stream, _runtime.unvalidated, _progress.bar(y.shape[-2], task.progress) as tick:
             for index, gaps in enumerate(_data.gaps(y)):
-                step = task.step(index)
-                stream.begin_step(step.t)
-                scrutiny = Scrutiny(raising(step.t)) if strict else Scrutiny(None, task.forgiving)
-                propagation = task.propagation(
-                    laws, task.proposal, task.resampler, scrutiny, step, y[..., index, :], gaps
-                )
-                body = fused if fused and step.t else advance
+                t = task.start + index
+                stream.begin_step(t)
+                scrutiny = Scrutiny(raising(t)) if strict else Scrutiny(None, task.forgiving)
+                propagation = task.propagation_at(index, scrutiny, gaps)
+                body = fused if fused and t else advance
                 if checkpoint:
                     body = functools.partial(_checkpoint.recomputed, body, laws.device)
                 if task.lengths is not None and index >= shortest:

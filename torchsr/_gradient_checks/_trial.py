@@ -25,6 +25,7 @@ def run(task: Task, size: int, num_steps: int) -> Outcome:
         num_particles=size,
         y=task.y[..., :num_steps, :],
         inputs=None if task.inputs is None else task.inputs[..., :num_steps, :],
+        table=None if task.table is None else task.table[..., :num_steps, :],
         lengths=None if task.lengths is None else task.lengths.clamp(max=num_steps),
         seed=0,
         history=False,

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from torchsr._core import _checks, _states
-from torchsr._core._states import TILT, State
+from torchsr._core._states import TILT, Layout, State
 from torchsr._scoring import _densities
 from torchsr._step._context import Step
 from torchsr._step._inspection import Inspector, Scrutiny
 from torchsr._step._laws import call
 from torchsr._step._propagation import Propagation
+from torchsr._step._task import Outcome
 
 LookAhead = Callable[[Any, Tensor, Step], Tensor]
 
@@ -56,10 +57,39 @@ class Untilting(Propagation):
 
     def __call__(self, parents: State, copies: int) -> tuple[State, Tensor, tuple[int, ...]]:
         x, log_increments, angles = Propagation.__call__(self, _states.users(parents), copies)
-        if (tilt := _states.entries(parents).get(TILT)) is not None:
-            log_increments = log_increments - tilt[..., 0].nan_to_num(neginf=0.0)
-        none = torch.zeros_like(log_increments).unsqueeze(-1)
-        return _states.beside(x, {TILT: none}), log_increments, angles
+        if (earlier := _states.entries(parents).get(TILT)) is not None:
+            log_increments = log_increments - earlier[..., 0].nan_to_num(neginf=0.0)
+        if (own := self.tilt(x, angles)) is None:
+            own = torch.zeros_like(log_increments)
+        else:
+            # A candidate that is ruled out has no weight, but its entries must stay finite.
+            log_increments, own = log_increments + own, own.masked_fill(own == -math.inf, 0)
+        return _states.beside(x, {TILT: own.unsqueeze(-1)}), log_increments, angles
+
+    def tilt(self, x: State, angles: tuple[int, ...]) -> Tensor | None:
+        """What is added to the log-weights of candidates `x`. None leaves that to the engine."""
+        return None
+
+
+def without_tilts(run: Outcome) -> Outcome:
+    """A run of `Untilting` steps, with the user's entries alone."""
+
+    def shorn(layout: Layout) -> Layout:
+        names = _states.entries(_states.users(dict.fromkeys(layout.names, ())))
+        return Layout(tuple(names), layout.sizes[:-1], layout.dtypes[:-1])
+
+    history = run.history
+    if history is not None:
+        layout = shorn(history[3])
+        history = history[0][..., :-1].to(layout.packed_dtype), history[1], history[2], layout
+    layout = shorn(run.layout)
+    return run._replace(
+        mean=run.mean[..., :-1].contiguous(),
+        variance=run.variance[..., :-1].contiguous(),
+        particles=run.particles[..., :-1].to(layout.packed_dtype),
+        layout=layout,
+        history=history,
+    )
 
 
 def _mean_of(part: Any) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import torch
@@ -31,9 +31,11 @@ class Propagation:
     and the compiled engine traces it in the same way.
 
     Attributes:
+        look_ahead, table: as in `Task`, with only this step's row `[*batch, K]` of the latter.
         is_mapped: it is applied to given points at each step, and not to its own results.
         skips_start: it has no meaning at t = 0.
         reads_y: it is applied where something was observed, and is given that.
+        is_everywhere: it is applied in gaps too, and has points even at t = 0.
     """
 
     laws: Laws
@@ -44,10 +46,12 @@ class Propagation:
     y: Tensor | None
     gaps: Gaps
     look_ahead: Any = None
+    table: Tensor | None = None
 
     is_mapped: ClassVar[bool] = False
     skips_start: ClassVar[bool] = False
     reads_y: ClassVar[bool] = False
+    is_everywhere: ClassVar[bool] = False
 
     def __call__(self, parents: State, copies: int) -> tuple[State, Tensor, tuple[int, ...]]:
         """From `parents` `[M, *batch, Dx]`: candidates `[copies, M, *batch, Dx]`, their
@@ -55,22 +59,11 @@ class Propagation:
         inspector = Inspector(self.laws.dtype, self.scrutiny)
         leading = (copies, *_states.first(parents).shape[:-1])
         prior = self.laws.prior(parents, self.step, copies, inspector)
-        proposals = self._proposals(prior, parents, leading)
-
-        entries, terms, ruled_out = {}, [*prior.terms], None
+        terms, ruled_out = [*prior.terms], None
         if prior.has_factor:
             ruled_out = inspector.marked(sum(terms[1:], terms[0])) == -math.inf
-        for name, part in prior.parts.items():
-            method, shape = _shapes.source(prior.method, name), (*leading, prior.sizes[name])
-            if isinstance(part, Tensor):
-                entries[name] = inspector.draws(method, part).expand(shape)
-                continue
-            if name in proposals:
-                drawn = self._propose(method, part, proposals[name], parents, shape, inspector)
-            else:
-                drawn = _simulators.draw(method, part, shape, inspector)
-            entries[name] = drawn[0]
-            terms += drawn[1]
+        entries, log_ratios = self.draw(prior, parents, leading, inspector)
+        terms += log_ratios
         if ruled_out is not None and prior.x is not None:
             # Such a candidate has no weight, but the model must still be able to take it.
             for name, parent in _states.entries(parents).items():
@@ -85,6 +78,25 @@ class Propagation:
         if ruled_out is not None:
             total = torch.where(ruled_out, -math.inf, total)
         return x, total.expand(leading), prior.angles
+
+    def draw(
+        self, prior: Prior, parents: State, leading: tuple[int, ...], inspector: Inspector
+    ) -> tuple[dict[str, Tensor], list[Tensor]]:
+        """The entries of candidates `[*leading, Dx]`, and the terms of their log of f / q."""
+        proposals = self._proposals(prior, parents, leading)
+        entries, terms = {}, []
+        for name, part in prior.parts.items():
+            method, shape = _shapes.source(prior.method, name), (*leading, prior.sizes[name])
+            if isinstance(part, Tensor):
+                entries[name] = inspector.draws(method, part).expand(shape)
+                continue
+            if name in proposals:
+                drawn = self._propose(method, part, proposals[name], parents, shape, inspector)
+            else:
+                drawn = _simulators.draw(method, part, shape, inspector)
+            entries[name] = drawn[0]
+            terms += drawn[1]
+        return entries, terms
 
     def log_likelihood(self, x: State, inspector: Inspector) -> list[Tensor]:
         """The terms of the log-density of what was observed, given states `x`."""
@@ -200,9 +212,7 @@ class Propagation:
         return torch.zeros((), dtype=self.laws.dtype, device=self.laws.device)
 
     def unobserved(self) -> "Propagation":
-        return type(self)(
-            self.laws, None, self.resampler, self.scrutiny, self.step, None, self.gaps
-        )
+        return replace(self, proposal=None, y=None)
 
     def empty_series(self) -> Tensor:
         """Which series `[*batch]` have nothing observed."""

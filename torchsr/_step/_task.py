@@ -8,8 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from torchsr._core import _runtime, _seeds, _states
+from torchsr._core._data import Gaps
 from torchsr._core._states import Layout, State
 from torchsr._step._context import Proposal, Step
+from torchsr._step._inspection import Scrutiny
 from torchsr._step._laws import Laws, Prior
 from torchsr._step._propagation import Propagation
 from torchsr.resampling import SystematicResampler
@@ -30,7 +32,8 @@ class Task:
         may_have_gaps: false if y is known to have no NaN.
         lengths: `[*batch]`, the steps that each series has. After them its y is NaN.
         propagation: what a step computes.
-        look_ahead: the user's function, for the compiled auxiliary filter.
+        look_ahead: the user's twist, or that function of the compiled auxiliary filter.
+        table: `[*batch, T, K]` in float64, the library's own numbers for each step.
         points: the layout of those that a mapped `propagation` is applied to.
     """
 
@@ -54,6 +57,7 @@ class Task:
     lengths: Tensor | None = None
     propagation: type[Propagation] = Propagation
     look_ahead: Any = None
+    table: Tensor | None = None
     points: Layout | None = None
 
     @classmethod
@@ -71,13 +75,21 @@ class Task:
         previous_y = self.y[..., index - 1, :] if index else self.previous_y
         return self.laws.step(self.start + index, self.inputs, index, previous_y)
 
+    def propagation_at(self, index: int, scrutiny: Scrutiny, gaps: Gaps) -> Propagation:
+        """One of the steps, for the eager engine."""
+        data = self.step(index), self.y[..., index, :], gaps
+        row = None if self.table is None else self.table[..., index, :]
+        return self.propagation(
+            self.laws, self.proposal, self.resampler, scrutiny, *data, self.look_ahead, row
+        )
+
     def angles_to_come(self, particles: State) -> tuple[int, ...]:
         """The angles of the first step's `particles`, which only the second step's law tells.
 
         That step's inputs are not known yet, so the first's stand in for them.
         """
         try:
-            return self._peek(
+            return self.peek(
                 _states.users(particles), self.laws.step(1, self.inputs, 0, self.y[..., 0, :])
             ).angles
         except Exception:  # The model owes nothing to a step that was not asked for.
@@ -86,10 +98,12 @@ class Task:
     def state_width(self) -> int:
         if self.particles is not None:
             return sum(Layout.of(self.particles).sizes)
-        placeholder = self.y.new_empty((1, *self.y.shape[:-2], 0))
-        return sum(self._peek(placeholder, self.step(0)).sizes.values())
+        return sum(self.peek_at_initial().sizes.values())
 
-    def _peek(self, particles: State, step: Step) -> Prior:
+    def peek_at_initial(self) -> Prior:
+        return self.peek(self.y.new_empty((1, *self.y.shape[:-2], 0)), self.step(0))
+
+    def peek(self, particles: State, step: Step) -> Prior:
         """Ask the model, and leave no trace in the run's random numbers."""
         device = self.laws.device
         with (

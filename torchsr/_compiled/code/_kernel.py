@@ -61,6 +61,7 @@ class Frame(enum.IntEnum):
     TAG = 11
     SUMS = 12  # the address of a vector for each gradient that is summed over candidates
     STOP = 13  # the address of a word that is set to end a run early
+    TABLE = 14  # the address of this step's row of `Task.table`
 
 
 class Candidate:

@@ -19,7 +19,7 @@ from numba.core import event
 
 from torchsr._compiled import _sources
 from torchsr._compiled.code._machine_code import processor
-from torchsr._compiled.loop._memory import Adjoint, Job, Points, Space
+from torchsr._compiled.loop._memory import Adjoint, Job, Points, Probes, Space
 from torchsr._compiled.loop._primitives import OPTIONS
 
 _compiling = threading.Lock()
@@ -67,14 +67,18 @@ def _edition(sources: bytes) -> str:
 
 
 def entry_point(module: str, name: str, itemsize: int) -> Any:
-    """A function of this folder as a `cfunc`, for real numbers of `itemsize` bytes."""
+    """A function as a `cfunc`, for real numbers of `itemsize` bytes.
+
+    Its `module` is in this folder, or is named with the folder beside this one that it is in.
+    """
     with _compiling:
         return _compiled(module, name, itemsize)
 
 
 @functools.cache
 def _compiled(module: str, name: str, itemsize: int) -> Any:
-    original = getattr(importlib.import_module(f"{__package__}.{module}"), name)
+    path = f"..{module}" if "." in module else f".{module}"
+    original = getattr(importlib.import_module(path, __package__), name)
     function = types.FunctionType(original.__code__, original.__globals__)
     sources = _sources.as_loaded()
     function.__qualname__ = f"{name}_{8 * itemsize}_{_edition(sources or b'')}"
@@ -84,9 +88,12 @@ def _compiled(module: str, name: str, itemsize: int) -> Any:
         "_series": [],
         "_backward": [adjoint],
         "_sweeps": [_pointer_to(Points, real)],
+        "twist._driver": [_pointer_to(Probes, real)],
         "_credit": [adjoint, numba.types.CPointer(numba.float64), reals, reals],
     }.get(module, [reals, numba.int64])
     arguments = [_pointer_to(Job, real), _pointer_to(Space, real), *more]
+    if module == "twist._passes":  # It knows nothing of the loop.
+        arguments = [reals, reals, numba.types.CPointer(numba.int64)]
     with event.install_listener("numba:compile", _notice):
         try:
             return numba.cfunc(numba.void(*arguments), cache=bool(sources), **OPTIONS)(function)

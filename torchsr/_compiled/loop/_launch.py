@@ -13,7 +13,7 @@ from typing import Any
 from torchsr._compiled.code._kernel import NO_MEMORY
 from torchsr._compiled.loop import _cores, _memory
 from torchsr._compiled.loop._building import entry_point
-from torchsr._compiled.loop._memory import FAULT, STEPS_DONE, STOP, Adjoint, Job, Points
+from torchsr._compiled.loop._memory import FAULT, STEPS_DONE, STOP, Adjoint, Job, Points, Probes
 from torchsr._compiled.loop._team import open_account
 
 # Estimated seconds of work. Below the first, starting a thread costs more than it saves. Above the
@@ -140,10 +140,13 @@ def run_backwards(
 
 
 def run_over(
-    name: str, job: Job, points: Points, signals: Any, itemsize: int, seconds: float
+    name: str, job: Job, points: Points | Probes, signals: Any, itemsize: int, seconds: float
 ) -> None:
-    """As `run`, for a function of `_sweeps`."""
-    loop, packed = _loop("_sweeps", 3, itemsize, name), _memory.pack_points(*points)
+    """As `run`, for a function of `_sweeps`, or of the twist's driver."""
+    if isinstance(points, Points):
+        loop, packed = _loop("_sweeps", 3, itemsize, name), _memory.pack_points(*points)
+    else:
+        loop, packed = _loop("twist._driver", 3, itemsize, name), _memory.pack_probes(*points)
 
     def divide(threads: int) -> tuple[list[_Share], Any]:
         spaces, memory = _memory.spaces(job, itemsize, threads, team=False)

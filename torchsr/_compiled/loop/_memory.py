@@ -101,9 +101,9 @@ class Job(NamedTuple):
     pause: int  # a function that lets another thread run
     threads: int = 1
     lengths: Longs = 0  # [B]: where each series ends, or null
-    looking_step: int = (
-        0  # the auxiliary filter's function, with tables as `programs` and `choices`
-    )
+    table: Doubles = 0  # [B, T, table_size], or null
+    table_size: int = 0
+    looking_step: int = 0  # the auxiliary filter's, with tables as `programs` and `choices`
     looking_programs: Longs = 0
     looking_choices: Longs = 0
     mixes: int = 0  # whether its look-ahead is mixed with a constant
@@ -207,6 +207,19 @@ class Points(NamedTuple):
     moves: int = 0  # Metropolis moves; 0 for the exact method, and -1 to follow the ancestors
 
 
+class Probes(NamedTuple):
+    """For fitting a twist to each series, with a kernel that evaluates the model at points."""
+
+    advance: int  # the function that says where, and takes in the values
+    size: int  # K, the number of points
+    num_coordinates: int  # D
+    memory: Doubles  # [threads, memory_size], each of which starts as a fit that has not begun
+    memory_size: int
+    table: Doubles  # [B, T, table_size]
+    table_size: int
+    requests: Longs  # [B, 8]: each series' last
+
+
 _PRIVATE = Space._fields.index("frame")
 
 
@@ -218,7 +231,7 @@ def _format(kind: type) -> struct.Struct:
     return struct.Struct("".join("d" if t is float else "q" for t in kind.__annotations__.values()))
 
 
-pack_job, pack_points = (_format(kind).pack for kind in (Job, Points))
+pack_job, pack_points, pack_probes = (_format(kind).pack for kind in (Job, Points, Probes))
 _pack_space, _pack_adjoint = (_format(kind).pack for kind in (Space, Adjoint))
 
 

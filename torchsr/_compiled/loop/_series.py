@@ -46,7 +46,7 @@ from torchsr._compiled.loop._team import KERNEL, muster, next_series, own_partic
 from torchsr._compiled.loop._weights import adopt, summarise, survey
 
 _CONSTANTS, _CLOCK, _Y, _INPUTS, _PREVIOUS_Y, _PARTICLES = map(int, list(Frame)[:6])
-_STOP = int(Frame.STOP)
+_STOP, _TABLE = int(Frame.STOP), int(Frame.TABLE)
 _STRIDE, _KEY, _T, _SERIES, _FAULT, _TAG = map(int, list(Frame)[6:12])
 # Telling the progress bar of every step would make the threads fight over its counter.
 _STEPS_PER_REPORT = 16
@@ -105,6 +105,7 @@ def describe(job: Job, space: Space, series: int, index: int, particles: Reals) 
     switch_to(space, program, index)
     frame[_Y], frame[_PREVIOUS_Y] = address(y), address(previous)
     frame[_INPUTS] = job.inputs + series * job.inputs_per_series + index * job.inputs_per_step
+    frame[_TABLE] = address(shifted(job.table, (series * job.length + index) * job.table_size))
     frame[_PARTICLES], frame[_STRIDE] = address(particles), job.stride
     frame[_KEY], frame[_T], frame[_SERIES] = job.keys[index], job.start + index, series
     frame[_FAULT], frame[_TAG] = address(shifted(job.signals, FAULT)), _fault_tag(index, case)

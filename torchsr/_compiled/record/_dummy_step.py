@@ -88,10 +88,10 @@ class Recording(NamedTuple):
 
 
 class _Attributes:
-    """Notices when a trace assigns to the attributes of a model or a proposal."""
+    """Notices when a trace assigns to the attributes of a model or of its guides."""
 
-    def __init__(self, model: nn.Module, proposal: Any) -> None:
-        self._dicts = _dicts_of(model) + _dicts_of(proposal)
+    def __init__(self, model: nn.Module, task: Task) -> None:
+        self._dicts = _dicts_of(model, task.proposal, task.look_ahead)
         self._before = [dict(each) for each in self._dicts]
 
     def assigned(self) -> list[tuple[int, str, Any]]:
@@ -104,12 +104,15 @@ class _Attributes:
         ]
 
 
-def _dicts_of(owner: Any) -> list[dict[str, Any]]:
-    if not isinstance(owner, nn.Module):
-        return []
+def _dicts_of(*owners: Any) -> list[dict[str, Any]]:
     # A module that is held twice counts twice, as it does in a snapshot.
-    modules = owner.named_modules(remove_duplicate=False)
-    return [each for _, module in modules for each in (vars(module), module._buffers)]
+    return [
+        each
+        for owner in owners
+        if isinstance(owner, nn.Module)
+        for _, module in owner.named_modules(remove_duplicate=False)
+        for each in (vars(module), module._buffers)
+    ]
 
 
 def record_step(
@@ -159,6 +162,9 @@ def _record(task: Task, moment: Moment, way: Way, dial: Dial, short_loops: list[
     if inputs is not None:
         axes = inputs.shape[:-2] if math.prod(inputs.shape[:-2]) == 1 else batch
         inputs = recorder.source((Frame.INPUTS, 0), (*axes, inputs.shape[-1]), inputs.dtype)
+    table = task.table
+    if table is not None:
+        table = recorder.source((Frame.TABLE, 0), (*batch, table.shape[-1]), table.dtype)
     given: list[Any] = [(part.shape[-1], part, carries) for part in parents.values()]
     given += zip(wanted, (y, inputs, previous_y), map(bool, wanted), strict=True) if wanted else ()
     for _, tensor, is_needed in given:
@@ -179,9 +185,9 @@ def _record(task: Task, moment: Moment, way: Way, dial: Dial, short_loops: list[
     scrutiny = Scrutiny(require) if strict else Scrutiny(None, task.forgiving)
     gaps = Gaps(case == PARTIAL, False, False)
     propagation = task.propagation(
-        laws, task.proposal, None, scrutiny, step, y, gaps, task.look_ahead
+        laws, task.proposal, None, scrutiny, step, y, gaps, task.look_ahead, table
     )
-    attributes = _Attributes(model, task.proposal)
+    attributes = _Attributes(model, task)
     nothing = contextlib.nullcontext()
     with (
         torch.inference_mode(False) if torch.is_inference_mode_enabled() else nothing,
@@ -195,7 +201,7 @@ def _record(task: Task, moment: Moment, way: Way, dial: Dial, short_loops: list[
         if dial.conditions:
             raise Unsupported("a method keeps something on the model at some steps only")
         # The step may have run on a copy of the model, and the next record must see what it left.
-        dicts = _dicts_of(task.laws.model) + _dicts_of(task.proposal)
+        dicts = _dicts_of(task.laws.model, task.proposal, task.look_ahead)
         for number, name, value in assigned if model is not task.laws.model else ():
             dicts[number][name] = value
     children = list(_states.entries(x).values())

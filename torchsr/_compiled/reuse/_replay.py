@@ -42,6 +42,7 @@ class CallKind(NamedTuple):
     products_are_rounded: bool
     wanted: Wanted | None
     propagation: type
+    table_size: int
 
     @classmethod
     def of(cls, task: Task, wanted: Wanted | None) -> "CallKind":
@@ -58,6 +59,7 @@ class CallKind(NamedTuple):
             _runtime.products_are_rounded(y),
             wanted,
             task.propagation,
+            0 if task.table is None else task.table.shape[-1],
         )
 
 

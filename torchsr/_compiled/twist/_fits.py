@@ -1,0 +1,75 @@
+"""The fits of a batch of series, as Python holds them."""
+
+import ctypes
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from numba.core import config
+from torch import Tensor
+
+from torchsr._compiled.loop._building import entry_point
+from torchsr._compiled.loop._memory import Probes
+from torchsr._compiled.twist import _workspace
+from torchsr._compiled.twist._workspace import EPSILON, FAILED, HEADER, LENGTH, SIZE
+from torchsr._core import _values
+from torchsr._step._task import Task
+from torchsr._step._twisting import Quadratics
+
+
+class Fits:
+    """For a task of `Probing`, with so many workspaces: one for each series, or for each thread."""
+
+    def __init__(self, task: Task, num_workspaces: int) -> None:
+        if config.DISABLE_JIT:  # type: ignore[attr-defined]
+            raise RuntimeError("Fitting a twist needs Numba, and NUMBA_DISABLE_JIT is set.")
+        assert task.points is not None
+        *self._batch, length, _ = task.y.shape
+        self._size = size = sum(task.points.sizes) // 2
+        self._count, self._offsets = _workspace.num_points(size), _workspace.offsets(size)
+        self._lengths = length if task.lengths is None else _values.read(task.lengths).ravel()
+        self._table = np.zeros((math.prod(self._batch), length, Quadratics.width(size)))
+        # A cache line for each series' request, since threads write to them all the time.
+        self._requests = np.zeros((len(self._table), 8), np.int64)
+        self._memory = np.empty(
+            (num_workspaces, self._offsets[-1] + length * _workspace.step_size(size))
+        )
+        self._memory[:, : self._offsets[-1]] = 0
+        self._memory[:, SIZE], self._memory[:, EPSILON] = size, torch.finfo(task.y.dtype).eps
+        self._advance = entry_point("twist._passes", "advance", 8).address
+
+    def probes(self) -> Probes:
+        """For the compiled driver, which then does all the rest."""
+        memory, table, requests = self._memory, self._table, self._requests
+        places = memory.ctypes.data, memory.shape[1], table.ctypes.data, table.shape[2]
+        return Probes(self._advance, self._count, self._size, *places, requests.ctypes.data)
+
+    def requests(self) -> Iterator[tuple[int, np.ndarray]]:
+        """A step, and points `[K, B, 2D]` for it. Each must get an `answer` before the next."""
+        advance = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)(self._advance)
+        arrays = self._memory, self._table, self._requests
+        arguments = [[row.ctypes.data for row in rows] for rows in zip(*arrays, strict=True)]
+        self._memory[:, LENGTH], requests = self._lengths, self._requests[:, 0]
+        points = self._memory[:, HEADER : self._offsets[0]].reshape(len(requests), -1, self._count)
+        served = np.arange(len(requests))
+        while True:
+            for series in served.tolist():
+                advance(*arguments[series])
+            if not (waiting := requests[requests >= 0]).size:
+                return
+            (served,) = (requests == waiting.min()).nonzero()
+            yield int(waiting.min()) & 0xFFFFFFFF, points.transpose(2, 0, 1).copy()
+
+    def answer(self, means: np.ndarray, log_densities: np.ndarray, factor: np.ndarray) -> None:
+        """The values `[K, *batch, D]`, `[K, *batch]`, and at the first point `[*batch, D²]`."""
+        by_series = np.moveaxis(means, 0, -1), np.moveaxis(log_densities, 0, -1), factor
+        rows = [values.reshape(len(self._memory), -1) for values in by_series]
+        self._memory[:, slice(*self._offsets[:2])] = np.concatenate(rows, 1)
+
+    def results(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        """The table `[*batch, T, K]`, and the series `[*batch]` that failed and have zeros."""
+        failed = self._requests[:, 0] == FAILED
+        self._table[failed] = 0
+        table = torch.from_numpy(self._table).view(*self._batch, *self._table.shape[1:])
+        return table.to(device), torch.from_numpy(failed).view(self._batch).to(device)

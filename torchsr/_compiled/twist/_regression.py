@@ -1,0 +1,96 @@
+"""Places points about a Gaussian, and fits the model's values there by central differences.
+
+The points are √3 standard deviations out. In one dimension that is Gauss-Hermite quadrature, so the
+fit holds over the Gaussian's whole spread, and not only at its centre (Nørgaard, Poulsen and Ravn,
+2000). It needs no derivative of the model.
+"""
+
+import math
+
+from torchsr._compiled.loop._memory import Doubles
+from torchsr._compiled.loop._primitives import inline, shifted
+from torchsr._compiled.twist import _matrices as m
+from torchsr._compiled.twist._workspace import EPSILON, Fitted, Workspace
+
+_RADIUS = math.sqrt(3)
+_CORNER = _RADIUS / math.sqrt(2)
+# Points that lie closer than so many roundings of the model's dtype would show only noise.
+_RESOLUTION = 16
+
+
+@inline
+def place(work: Workspace, points: Doubles, axes: Doubles, step: Fitted, scale: float) -> None:
+    """About the step's centre, by `scale` times its spread. `axes` keeps what was used."""
+    size = work.size
+    for i in range(size * size):
+        axes[i] = scale * step.axes[i]
+    for i in range(size):
+        if axes[i * size + i] != 0:
+            least = _RESOLUTION * work.header[EPSILON] * abs(step.centre[i])
+            axes[i * size + i] = max(axes[i * size + i], least)
+    for coordinate in range(size):
+        row, along = shifted(points, coordinate * work.count), shifted(axes, coordinate * size)
+        row[0] = centre = step.centre[coordinate]
+        corner = 1 + 2 * size
+        for i in range(size):
+            row[1 + 2 * i], row[2 + 2 * i] = (
+                centre + _RADIUS * along[i],
+                centre - _RADIUS * along[i],
+            )
+            for j in range(i):
+                both, either = _CORNER * (along[i] + along[j]), _CORNER * (along[i] - along[j])
+                row[corner], row[corner + 1] = centre + both, centre - both
+                row[corner + 2], row[corner + 3] = centre + either, centre - either
+                corner += 4
+
+
+@inline
+def fit_transition(work: Workspace, step: Fitted, has_parent: bool) -> None:
+    """A linear map for the transition. What it leaves unexplained counts as more noise."""
+    size, slopes, bends, inverse, variance = work.size, work.a, work.b, work.c, work.d
+    for coordinate in range(size):
+        means = shifted(work.means, coordinate * work.count)
+        step.offset[coordinate] = means[0]
+        for i in range(size):
+            up, down = means[1 + 2 * i] - means[0], means[2 + 2 * i] - means[0]
+            slopes[coordinate * size + i] = (up - down) / (2 * _RADIUS) if has_parent else 0.0
+            bend = (up + down) / (2 * _RADIUS**2) if has_parent else 0.0
+            bends[coordinate * size + i] = math.sqrt(2) * bend
+            step.offset[coordinate] += bend
+    m.invert(inverse, work.parent_axes, size)
+    m.multiply(step.motion, slopes, inverse, size)
+    m.fill(variance, 0.0, size * size)
+    m.add_symmetric(variance, work.factor, work.factor, size)
+    m.add_symmetric(variance, bends, bends, size)
+    m.factorise(step.noise, variance, size)
+
+
+@inline
+def fit_observation(work: Workspace, step: Fitted) -> bool:
+    """A concave quadratic for its log-density. Says whether that was finite at all the points."""
+    size, values, slope, curvature = work.size, work.log_densities, work.u, work.a
+    m.fill(step.own_slope, 0.0, size)
+    m.fill(step.own_curvature, 0.0, size * size)
+    corner = 1 + 2 * size
+    for i in range(size):
+        up, down = values[1 + 2 * i] - values[0], values[2 + 2 * i] - values[0]
+        slope[i], curvature[i * size + i] = (up - down) / (2 * _RADIUS), -(up + down) / _RADIUS**2
+        for j in range(i):
+            twist = values[corner] + values[corner + 1] - values[corner + 2] - values[corner + 3]
+            curvature[i * size + j] = curvature[j * size + i] = -twist / (4 * _CORNER**2)
+            corner += 4
+    if not math.isfinite(m.squared_length(slope, size) + m.squared_length(curvature, size * size)):
+        return False
+    # Where the density is convex, a quadratic could make the proposal infinitely wide.
+    if size == 1:
+        curvature[0] = max(curvature[0], 0.0)
+    else:
+        m.drop_negative_part(curvature, work.b, work.v, size)
+    # So far in units of the axes, and from here in the state's own.
+    inverse, back, half = work.b, work.c, work.d
+    m.invert(inverse, work.state_axes, size)
+    m.transpose(back, inverse, size)
+    m.add_applied(step.own_slope, back, slope, 1.0, size)
+    m.multiply(half, back, curvature, size)
+    m.add_symmetric(step.own_curvature, half, back, size)
+    return True

@@ -1,0 +1,1 @@
+"""What `TwistedSMC` does before and after its run."""

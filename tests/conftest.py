@@ -31,18 +31,21 @@ def device(request):
     return torch.device(request.param)
 
 
+def compiling(kind, build):
+    def build_and_compile(pf, *args, **kwargs):
+        build(pf, *args, **kwargs)
+        if type(pf) is kind and not isinstance(pf.resampler, EAGER_ONLY):
+            pf.compile(strict=True)
+
+    return build_and_compile
+
+
 @pytest.fixture(params=["eager", "compiled"])
 def engine(request, monkeypatch):
     """Runs a test twice. The second time filters and smoothers compile, and may not fall back."""
     if request.param == "compiled":
-        build = torchsr.ParticleFilter.__init__
-
-        def build_and_compile(pf, *args, **kwargs):
-            build(pf, *args, **kwargs)
-            if type(pf) is torchsr.ParticleFilter and not isinstance(pf.resampler, EAGER_ONLY):
-                pf.compile(strict=True)
-
-        monkeypatch.setattr(torchsr.ParticleFilter, "__init__", build_and_compile)
+        for kind in (torchsr.ParticleFilter, torchsr.TwistedSMC):
+            monkeypatch.setattr(kind, "__init__", compiling(kind, kind.__init__))
         smooth = torchsr.smooth
 
         def compile_and_smooth(model, *args, **kwargs):

@@ -17,7 +17,7 @@ LEVELS = [
     ["resampling"],
     ["_step"],
     ["_eager", "_compiled"],
-    ["_gradient_checks", "_monitoring"],
+    ["_gradient_checks", "_monitoring", "_twisting"],
 ]
 
 

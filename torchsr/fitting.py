@@ -17,6 +17,7 @@ from torchsr._fitting._searches import ExactSearch, ParticleSearch, Search
 from torchsr._fitting._starts import Start, Tracer
 from torchsr.filter import ParticleFilter
 from torchsr.kalman import KalmanFilter
+from torchsr.twisted import TwistedSMC
 
 __all__ = ["Fit", "Profile", "fit"]
 
@@ -26,7 +27,7 @@ Fit.__module__ = Profile.__module__ = __name__
 
 @torch.inference_mode(False)
 def fit(
-    pf: ParticleFilter | KalmanFilter,
+    pf: ParticleFilter | TwistedSMC | KalmanFilter,
     y: Any,
     inputs: Any = None,
     search: Mapping[str, Any] | None = None,
@@ -49,6 +50,7 @@ def fit(
 
     Args:
         pf: its model, proposal and number of particles are used, compiled where possible.
+            A `TwistedSMC` gives every likelihood and gradient, and a plain filter only searches.
         y, inputs, lengths: as for a filter. The series of a batch share the parameters.
         search: `{name: (low, high)}`, a box from which further starts are drawn. The ends may be
             tensors. The estimates are free to leave it.
@@ -63,7 +65,7 @@ def fit(
             with the same model and data, and all get the result.
     """
     clock = Clock(None if max_time is None else _checks.positive("max_time", max_time), progress)
-    if not isinstance(pf, ParticleFilter | KalmanFilter):
+    if not isinstance(pf, ParticleFilter | TwistedSMC | KalmanFilter):
         raise TypeError(
             f"fit takes a filter, such as ParticleFilter(model, 1000), not {type(pf).__name__}."
         )

@@ -25,12 +25,13 @@ from torchsr._monitoring._health import Health
 from torchsr.fitting import Fit, Profile
 from torchsr.kalman import KalmanResult
 from torchsr.results import FilterResult, Forecast
+from torchsr.twisted import TwistedResult
 
 __all__ = ["diagnostics", "ess", "estimate", "profile", "rmse", "traces", "track"]
 
 
 def estimate(
-    result: FilterResult | KalmanResult,
+    result: FilterResult | TwistedResult | KalmanResult,
     truth: Any = None,
     *,
     coordinate: int | str = 0,
@@ -58,7 +59,7 @@ def estimate(
 
 
 def track(
-    result: FilterResult | KalmanResult,
+    result: FilterResult | TwistedResult | KalmanResult,
     truth: Any = None,
     *,
     coordinates: Choice = (0, 1),
@@ -80,7 +81,9 @@ def track(
     return ax
 
 
-def ess(result: FilterResult, *, times: Any = None, ax: Axes | None = None, **style: Any) -> Axes:
+def ess(
+    result: FilterResult | TwistedResult, *, times: Any = None, ax: Axes | None = None, **style: Any
+) -> Axes:
     """The batch's mean ESS over time. `times` `[T]` replaces the step numbers."""
     ax, curves = _axes(ax), _curves.read(result)
     steps, sizes = curves.across("ess")
@@ -88,7 +91,7 @@ def ess(result: FilterResult, *, times: Any = None, ax: Axes | None = None, **st
 
 
 def rmse(
-    result: FilterResult | KalmanResult,
+    result: FilterResult | TwistedResult | KalmanResult,
     truth: Any,
     *,
     coordinates: Choice | None = None,

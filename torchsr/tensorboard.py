@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.util
+import itertools
 import os
 import warnings
 from collections.abc import Iterator
@@ -17,11 +18,14 @@ from torchsr._monitoring import _curves, _folders
 from torchsr._monitoring._coordinates import Choice
 from torchsr._monitoring._health import Health
 from torchsr.results import FilterResult, Forecast
+from torchsr.twisted import TwistedResult
 
 __all__ = ["TensorBoardLogger"]
 
 _AVERAGED: tuple[str, ...] = ("ess", "distinct", "draws", "log_likelihood")
 _MAX_PANELS = 4
+# Of one of a chain's sites.
+_MAX_ENTRIES = 32
 # Often enough to watch a run live.
 _FLUSH_SECONDS = 5
 
@@ -63,14 +67,15 @@ class TensorBoardLogger:
         """Write `<name>/ess`, `ess_worst`, `distinct`, `draws`, `log_likelihood` and `rmse`.
 
         Args:
-            result: a `FilterResult`, a `FilterState`, or a `torchsr.pyro.SMCFilter` or `SMC`.
+            result: a `FilterResult`, a `FilterState`, or a `torchsr.pyro.SMCFilter` or `SMC`. Or a
+                `TwistedResult`, which has no likelihood for each step.
             truth: the true states, with exactly the shape of `result.mean`; NaN where unknown.
                 For a named state or an `SMCFilter`, a dict with some of the state's keys.
             name: the tags' prefix.
             coordinates: those that count towards the RMSE, by number or by name; by default, all
                 that `truth` has.
             angles: those whose errors wrap at ±π; by default, those that move by `AngleNormal`.
-            figure: also draw a `FilterResult`'s first series, if matplotlib is installed.
+            figure: also draw a whole run's first series, if matplotlib is installed.
         """
         _checks.instance("name", name, str)
         extras = {}
@@ -81,15 +86,13 @@ class TensorBoardLogger:
             ]
         curves = _curves.read(result, truth, extras)
         lines = _lines(curves, coordinates, angles)
-        drawn = figure and isinstance(result, FilterResult)
+        drawn = figure and isinstance(result, FilterResult | TwistedResult)
         panels = curves.chosen(coordinates)[:_MAX_PANELS] if drawn else []
         with self._attempt("the curves"):
             _write(self._writer, name, lines)
         with self._attempt("the comparison"):
-            if name not in self._overlays:
-                self._overlays[name] = self._subfolder(name)
             # The bracket sorts before any letter, which puts the comparison on top of the page.
-            _write(self._overlays[name], "(all)", _headline(lines))
+            _write(self._overlay(name), "(all)", _headline(lines))
         if extras:
             with self._attempt("the weights"):
                 _write_weights(self._writer, name, curves)
@@ -181,13 +184,44 @@ class TensorBoardLogger:
                 pixels = health_image(health)
                 self._writer.add_image(f"{name}/diagnostics", pixels, iteration, dataformats="HWC")
 
+    def log_chain(
+        self,
+        kernel: Any,
+        params: Any = None,
+        stage: str = "",
+        index: int = 0,
+        *,
+        name: str = "chain",
+    ) -> None:
+        """Write a `PMMH` chain's latest `<name>/log_density`, `acceptance` and `sites/...`.
+
+        Pass it to Pyro as `MCMC(kernel, ..., hook_fn=logger.log_chain)`. Steps count through the
+        warm-up, and on through a resumed chain. Each of several chains is a run of its own.
+
+        Args:
+            kernel, params, stage, index: what Pyro gives a hook.
+            name: the tags' prefix.
+        """
+        _checks.instance("name", name, str)
+        if not hasattr(kernel, "_progress"):
+            raise TypeError(f"log_chain follows a torchsr.pyro.PMMH, not {type(kernel).__name__}.")
+        step, sites, values = kernel._progress()
+        for site, value in sites.items():
+            entries = itertools.islice(np.ndenumerate(value.numpy(force=True)), _MAX_ENTRIES)
+            values |= {f"sites/{site}{list(at) if at else ''}": entry for at, entry in entries}
+        with self._attempt("the chain"):
+            # Pyro numbers its chains in the stage, as in "Warmup [1]".
+            chain = stage.partition("[")[2].rstrip("]")
+            writer = self._overlay(f"{name} {chain}") if chain else self._writer
+            _write(writer, name, {tag: ([step], [value]) for tag, value in values.items()})
+            if chain:  # Its process may end without closing anything.
+                writer.flush()
+
     def _log_start(self, start: int, iteration: int, values: dict[str, float]) -> None:
         """One point on the curves of one of a fit's starts, each of which is a run of its own."""
         with self._attempt("the fit"):
-            if (name := f"fit start {start:02}") not in self._overlays:
-                self._overlays[name] = self._subfolder(name)
             lines = {tag: ([iteration], [y]) for tag, y in values.items() if np.isfinite(y)}
-            _write(self._overlays[name], "fit", lines)
+            _write(self._overlay(f"fit start {start:02}"), "fit", lines)
 
     def flush(self) -> None:
         """Write out what is pending."""
@@ -203,11 +237,23 @@ class TensorBoardLogger:
             with self._attempt("what was pending"):
                 writer.close()
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A chain in another process gets a copy, which opens writers of its own.
+        return {"folder": os.fspath(self._writer.get_logdir())}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        TensorBoardLogger.__init__(self, state["folder"])
+
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+    def _overlay(self, name: str) -> SummaryWriter:
+        if name not in self._overlays:
+            self._overlays[name] = self._subfolder(name)
+        return self._overlays[name]
 
     def _subfolder(self, name: str) -> SummaryWriter:
         folder = _folders.subfolder(os.fspath(self._writer.get_logdir()), name)

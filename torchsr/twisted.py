@@ -28,7 +28,7 @@ from torchsr._particle_method import ParticleMethod
 from torchsr._step._context import Proposal
 from torchsr._step._look_ahead import without_tilts
 from torchsr._step._task import Outcome, Task
-from torchsr._step._twisting import GaussianTwisting, OwnTwisting, Twist
+from torchsr._step._twisting import DefendedTwisting, GaussianTwisting, OwnTwisting, Twist
 from torchsr._twisting import _approximation, _lineage, _trials
 from torchsr.model import StateSpaceModel
 from torchsr.resampling._indices import draw_multinomial
@@ -121,6 +121,8 @@ class TwistedSMC(ParticleMethod):
             fitted to each series, which needs Gaussian `initial` and `transition` laws.
     """
 
+    _audit: _trials.Audit | None = None
+
     def __init__(
         self,
         model: StateSpaceModel,
@@ -158,7 +160,10 @@ class TwistedSMC(ParticleMethod):
         task.history = history
         run, failed = self._twisted_run(task)
         if (fallen := _values.read(failed & run.running[..., -1].isfinite())).any():
-            _frames.warn(_fallback_warning(fallen))
+            if self._audit:
+                self._audit.failures += 1
+            else:
+                _frames.warn(_fallback_warning(fallen))
         kept = None
         if run.history is not None:
             particles, log_weights, ancestors, layout = run.history
@@ -181,13 +186,13 @@ class TwistedSMC(ParticleMethod):
         y, task.look_ahead = task.y, self.twist
         if self.twist is None:
             task.table, failed = _approximation.fitted(task, self._compiler if y.is_cpu else None)
-            task.propagation = GaussianTwisting
+            task.propagation = DefendedTwisting if task.table[..., -2].any() else GaussianTwisting
         else:
             failed = y.new_zeros(y.shape[:-2], dtype=torch.bool)
             lengths = failed.long() + y.shape[-2] if task.lengths is None else task.lengths
             has_future = ~_lengths.ended(lengths - 1, y.shape[-2])
             task.table, task.propagation = has_future.unsqueeze(-1).double(), OwnTwisting
-        if not self._is_being_trained(task):
+        if not ((self._audit and self._audit.is_over) or self._is_being_trained(task)):
             failed = failed | _trials.harmful(task, self._unchecked_run)
             if failed.any():
                 task.table = task.table.masked_fill(_weights.with_axes(failed, 2), 0)

@@ -15,6 +15,8 @@ from torchsr.results import FilterResult, FilterState
 
 # The parameters' own spread keeps a search alive with fewer particles than a likelihood needs.
 _MOST_PARTICLES = 2000
+# The search is never twisted, and so takes this many times the particles of a twisted run.
+_UNTWISTED = 16
 
 
 class Pass(NamedTuple):
@@ -34,9 +36,10 @@ class Swarms:
     """
 
     def __init__(self, likelihood: Particles, points: Tensor) -> None:
-        self._likelihood, given, y = likelihood, likelihood.filter, likelihood.data.y
+        self._likelihood, given, y = likelihood, likelihood.plain, likelihood.data.y
         layer, size = given.resampler, likelihood.given_size
-        size = size if hasattr(layer, "schedule") else min(size, _MOST_PARTICLES)
+        if not hasattr(layer, "schedule"):
+            size = min(size if likelihood.filter is given else _UNTWISTED * size, _MOST_PARTICLES)
         swarm = points.view(len(points), *[1] * (y.dim() - 1), -1).to(y)
         self._wander(swarm.expand(-1, *y.shape[:-2], size, -1))
         proposal = given.proposal and adapted(given.proposal)
@@ -91,7 +94,7 @@ class Swarms:
 @torch.no_grad()
 def read_only_at_first(likelihood: Particles, point: Tensor, steps: Tensor) -> Tensor:
     """Which coordinates `[P]` change nothing after the first step, if they move by `steps`."""
-    (y, inputs, lengths), pf = likelihood.data, likelihood.filter
+    (y, inputs, lengths), pf = likelihood.data, likelihood.plain
     length = y.shape[-2] if lengths is None else int(lengths.min())
     if length == 1:
         return torch.ones_like(point, dtype=torch.bool)

@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchsr import resampling
+from torchsr import _outcomes, resampling
+from torchsr._core import _runtime
 from torchsr._eager._checkpoint import postponed
 from torchsr._fitting._coordinates import Coordinates, flattened
 from torchsr._step._task import Outcome, Task
 from torchsr.filter import ParticleFilter
 from torchsr.kalman import KalmanFilter
 from torchsr.results import FilterResult
+from torchsr.twisted import TwistedSMC
 
 # What a step counts if the filter collapses there. It is finite, so that such points can be ranked.
 COLLAPSE = -1e9
@@ -119,21 +121,49 @@ class Runner(ParticleFilter):
         return engine.run(task)
 
 
+class TwistedRunner(TwistedSMC):
+    """The same of a `TwistedSMC`. Only the sum of its result's increments has a meaning."""
+
+    def __init__(self, given: TwistedSMC, layer: nn.Module) -> None:
+        from torchsr._compiled._compiler import Compiler
+
+        arguments = given.model, given.num_particles, layer, given.proposal, given.twist
+        super().__init__(*arguments, checkpoint=given.checkpoint)
+        self._compiler = Compiler(False, "The twisted run of this fit")
+
+    def forward(self, y: Tensor, inputs: Any, seed: int, lengths: Any) -> FilterResult:  # type: ignore[override]
+        task = self._task(Task, _runtime.placement(self), y, inputs, None, seed, lengths)
+        return _outcomes.result(task, self._twisted_run(task)[0])
+
+    def _watched_run(self, task: Task) -> Outcome:
+        return self._unchecked_run(task)
+
+    def _is_being_trained(self, task: Task) -> bool:
+        return False
+
+
 class Particles:
     """Runs the user's model with their proposal and their number of particles, or more.
 
     Attributes:
+        filter: gives the likelihood.
+        plain: the same, or if that is twisted an ordinary filter.
         copies: how many runs one call makes. Two keep two cores busy in the backward pass.
         obstacle: why the model is run eagerly, or None.
     """
 
     def __init__(
-        self, pf: ParticleFilter, data: Data, coordinates: Coordinates, generator: torch.Generator
+        self,
+        pf: ParticleFilter | TwistedSMC,
+        data: Data,
+        coordinates: Coordinates,
+        generator: torch.Generator,
     ) -> None:
         self.data, self.coordinates, self.generator = data, coordinates, generator
         self.given_size, self.obstacle = pf.num_particles, None
         layer = _for_fitting(pf.resampler)
-        self.filter = Runner(
+        self.filter: Runner | TwistedRunner
+        self.filter = self.plain = Runner(
             pf.model, pf.num_particles, layer, pf.proposal, checkpoint=pf.checkpoint
         )
         self.copies = 2 if data.num_series == 1 and coordinates.is_small else 1
@@ -142,11 +172,14 @@ class Particles:
         except NotCompiled as reason:
             # Only compiling proves that the model can take another batch axis.
             self.copies, self.obstacle = 1, str(reason)
-        self.filter.insists = False
+        self.plain.insists = False
         if self._first_run().isnan().any():
             checked = ParticleFilter(pf.model, pf.num_particles, layer, pf.proposal, "continue")
             with torch.no_grad():
                 checked(data.y, data.inputs, lengths=data.lengths, seed=0)  # It names the cause.
+        if isinstance(pf, TwistedSMC):
+            self.filter = TwistedRunner(pf, layer)
+            self._first_run()  # A model that it cannot twist raises here.
 
     def new_seed(self) -> int:
         return int(torch.randint(2**62, (), generator=self.generator, device="cpu"))

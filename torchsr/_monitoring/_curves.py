@@ -87,7 +87,7 @@ def shorter_arc(angles: np.ndarray) -> np.ndarray:
 
 
 def read(run: Any, truth: Any = None, extras: Mapping[str, Tensor] | None = None) -> Curves:
-    """Read a `FilterResult`, `KalmanResult` or `FilterState`, or Pyro's `SMCFilter` or `SMC`.
+    """Read a `FilterResult`, `TwistedResult`, `KalmanResult` or `FilterState`, or Pyro's filters.
 
     Those classes lie above this folder, so they are told apart by their attributes.
     """
@@ -102,13 +102,16 @@ def read(run: Any, truth: Any = None, extras: Mapping[str, Tensor] | None = None
         length = run.log_likelihood_increments.shape[-1]
     else:
         length = run.ess.numel() // batch.numel()
-        tensors["log_likelihood"] = getattr(run, "running_log_likelihood", run.log_likelihood)
+        if not hasattr(run, "is_twisted"):
+            tensors["log_likelihood"] = getattr(run, "running_log_likelihood", run.log_likelihood)
     t = getattr(run, "t", getattr(last, "t", getattr(run, "_t", None)))
     tensors.update(lengths=getattr(run, "_lengths", None), behind=getattr(last, "_behind", None))
 
-    means = _states.entries(run.mean) if hasattr(run, "mean") else {}
+    means = {} if getattr(run, "mean", None) is None else _states.entries(run.mean)
     if means:
         tensors["variance"] = _states.pack(run.variance)
+    elif truth is not None and hasattr(run, "is_twisted"):
+        raise ValueError("A run with history=False has no means to compare with the truth.")
     elif truth is not None:
         means, truth = _pyro_estimate(run, truth)
     coordinates = Coordinates.of({name: mean.shape[-1] for name, mean in means.items()})

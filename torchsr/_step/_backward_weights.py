@@ -111,8 +111,12 @@ def _without_point_masses(part: Distribution) -> Distribution:
     return law
 
 
-def no_density(problem: str) -> ValueError:
-    return ValueError(
+class NoDensity(ValueError):
+    """The transition cannot be sampled backwards."""
+
+
+def no_density(problem: str) -> NoDensity:
+    return NoDensity(
         f"Backward sampling needs a density, but `transition` {problem}. "
         'Use method="ancestors", which needs none.'
     )

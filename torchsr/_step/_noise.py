@@ -58,11 +58,11 @@ class Steered(TrustedNormal):
     """A Gaussian `prior` whose standard noise is drawn from N(shift, root rootᵀ) instead.
 
     The ratio of the two laws is that of their noises, so it exists even where neither has a
-    density. `mean` and `factor` are the prior's, and `root` is triangular.
+    density. `mean` and `factor` are the prior's, and `root` is lower-triangular.
     """
 
     def __init__(
-        self, prior: Distribution | None, mean: Tensor, factor: Tensor, shift: Tensor, root: Tensor
+        self, prior: Distribution, mean: Tensor, factor: Tensor, shift: Tensor, root: Tensor
     ) -> None:
         super().__init__(mean + apply(factor, shift), product(factor, root))
         self.prior, self._shift, self._root = prior, shift, root

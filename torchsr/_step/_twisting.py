@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.distributions import Normal, Uniform
 
 from torchsr._core import _checks, _states, _weights
 from torchsr._core._states import Layout, State
-from torchsr._scoring import _gaussian, _kinds
+from torchsr._scoring import _densities, _gaussian, _kinds
 from torchsr._scoring._gaussian import apply, sum_features
 from torchsr._step import _noise, _shapes
 from torchsr._step._context import Step
@@ -31,6 +32,10 @@ class Quadratics(NamedTuple):
 
     A slope b and a curvature C stand for b · d - ½ dᵀ C d, where d is a state less the `centre`.
     One pair is log ψ. The other is the proposal's, and has the step's own observation in it too.
+
+    Gaussian tails are too light for some observations, and would give the weights an infinite
+    variance. So a share of the candidates, the `defence`, comes from the transition alone
+    (Hesterberg, 1995), and ψ has a `floor` added to it.
     """
 
     centre: Tensor
@@ -38,15 +43,13 @@ class Quadratics(NamedTuple):
     curvature: Tensor
     twist_slope: Tensor
     twist_curvature: Tensor
-
-    @staticmethod
-    def width(size: int) -> int:
-        return 3 * size + 2 * size**2
+    defence: Tensor
+    floor: Tensor
 
     @classmethod
     def of(cls, row: Tensor, size: int) -> "Quadratics":
-        parts = list(row.split([size, size, size**2, size, size**2], -1))
-        parts[2::2] = (matrix.unflatten(-1, (size, size)) for matrix in parts[2::2])
+        parts = list(row.split([size, size, size**2, size, size**2, 1, 1], -1))
+        parts[2:5:2] = (matrix.unflatten(-1, (size, size)) for matrix in parts[2:5:2])
         return cls(*parts)
 
 
@@ -67,6 +70,8 @@ class GaussianTwisting(Untilting):
     Unless the user has given a proposal, candidates come from the transition times the quadratic.
     """
 
+    is_defended = False
+
     def draw(
         self, prior: Prior, parents: State, leading: tuple[int, ...], inspector: Inspector
     ) -> tuple[dict[str, Tensor], list[Tensor]]:
@@ -82,14 +87,26 @@ class GaussianTwisting(Untilting):
         response = _times(transposed, row.curvature)
         identity = torch.eye(size, dtype=response.dtype, device=response.device)
         precision = identity + _times(response, transposed.mT)
-        inverse = _noise.inverse(torch.linalg.cholesky_ex(precision).L)
+        inverse = _noise.inverse(root := torch.linalg.cholesky_ex(precision).L)
         gain = _times(inverse.mT, _times(inverse, response))
         offset = apply(inverse.mT, apply(inverse, apply(transposed, row.slope)))
         distance = _wrapped(mean - row.centre.to(dtype), prior.angles)
         shift = offset.to(dtype) - apply(gain.to(dtype), distance)
-        steered = _noise.Steered(None, mean, factor, shift, inverse.mT.to(dtype))
-        x, log_ratio = steered.draw_with_ratio((*leading, size))
-        x = inspector.draws(prior.method, _wrapped(x, prior.angles))
+        zero = mean.new_zeros(())
+        own = _gaussian.draw(Normal(zero, zero + 1), (*leading, size))[1]
+        noise = shift + apply(inverse.mT.to(dtype), own)
+        if self.is_defended:
+            defence = row.defence.to(dtype)
+            is_plain = _densities.draw(Uniform(zero, zero + 1), (*leading, 1)) < defence
+            # What a plain draw's noise would have had to be, to come out so when steered.
+            unsteered = apply(root.mT.to(dtype), own - shift)
+            noise, own = torch.where(is_plain, own, noise), torch.where(is_plain, unsteered, own)
+        log_volume = inverse.diagonal(0, -2, -1).log().sum(-1).to(dtype)
+        log_ratio = log_volume + sum_features(own * own - noise * noise) / 2
+        if self.is_defended:
+            share = defence[..., 0]
+            log_ratio = -torch.logaddexp(share.log(), (-share).log1p() - log_ratio)
+        x = inspector.draws(prior.method, _wrapped(mean + apply(factor, noise), prior.angles))
         entries = dict(zip(prior.sizes, x.split(list(prior.sizes.values()), -1), strict=True))
         return entries, [inspector.density(prior.method, log_ratio)]
 
@@ -98,7 +115,15 @@ class GaussianTwisting(Untilting):
         packed = _states.pack(x).to(self.laws.dtype)
         row = Quadratics.of(self.table.to(packed.dtype), packed.shape[-1])
         distance = _wrapped(packed - row.centre, angles)
-        return sum_features(distance * (row.twist_slope - apply(row.twist_curvature, distance) / 2))
+        slope = row.twist_slope - apply(row.twist_curvature, distance) / 2
+        log_twist = sum_features(distance * slope)
+        return log_twist.logaddexp(row.floor[..., 0].log()) if self.is_defended else log_twist
+
+
+class DefendedTwisting(GaussianTwisting):
+    """The same for a table with some `defence` in it, which makes a step slower."""
+
+    is_defended = True
 
 
 class Probing(Propagation):

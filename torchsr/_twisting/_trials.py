@@ -21,15 +21,27 @@ from torchsr.resampling import SystematicResampler
 
 # The total lead, in nats, that condemns a twist.
 _DAMNING = 12.0
-# A twist is cleared once the lead has grown by less than this for each pair of trials.
+# A lead of this much for each pair of trials does not count as harm.
 _HARMLESS = 0.25
-_MOST_PAIRS = 24
-# One whose weights often spread may have won by luck, and so takes at least this many.
-_PAIRS_IF_UNEVEN = 4
+# A noisy twist is judged by the leads' standard error, which takes a few pairs to measure.
+_FEWEST_PAIRS, _MOST_PAIRS = 4, 24
 # A good twist needs so few particles that its first trial can be cheap.
 _FEW = 16
 
 _LAYER = SystematicResampler()
+
+
+@dataclasses.dataclass
+class Audit:
+    """Lets a caller that makes many runs, as a chain does, judge their twists together.
+
+    Attributes:
+        failures: the number of runs in which a twist failed. They give no warning of their own.
+        is_over: make no more trials.
+    """
+
+    failures: int = 0
+    is_over: bool = False
 
 
 @torch.no_grad()
@@ -48,19 +60,33 @@ def harmful(task: Task, run: Callable[[Task], Outcome]) -> Tensor:
     twisted = trial("few", task.table, min(size, _FEW), lengths)
     is_even = _is_even(twisted, min(size, _FEW), lengths)
     is_open = ~(is_even & (_lead(untwisted, twisted) <= 0))
-    is_harmful, lead = torch.zeros_like(is_open), torch.zeros_like(is_open, dtype=torch.float64)
-    for pair in range(_MOST_PAIRS):
-        if not is_open.any():
-            break
+    is_harmful, leads = torch.zeros_like(is_open), []
+    while is_open.any() and len(leads) < _MOST_PAIRS:
         # A series that is decided runs for one step only.
         own = torch.where(is_open, task.y.shape[-2] if lengths is None else lengths, 1)
-        if pair:
-            untwisted = trial(f"untwisted {pair}", plain, size, own)
-        lead += _lead(untwisted, trial(f"twisted {pair}", task.table, size, own))
-        is_harmful |= is_open & (lead >= _DAMNING)
-        is_cleared = (lead <= _HARMLESS * pair) & (is_even | (pair + 1 >= _PAIRS_IF_UNEVEN))
-        is_open &= ~(is_harmful | is_cleared)
+        if leads:
+            untwisted = trial(f"untwisted {len(leads)}", plain, size, own)
+        leads.append(_lead(untwisted, trial(f"twisted {len(leads)}", task.table, size, own)))
+        is_condemned, is_cleared = _verdict(torch.stack(leads), is_even, task.look_ahead is None)
+        is_harmful |= is_open & is_condemned
+        is_open &= ~(is_condemned | is_cleared)
     return is_harmful
+
+
+def _verdict(leads: Tensor, is_even: Tensor, is_fitted: bool) -> tuple[Tensor, Tensor]:
+    """Which series' twists are condemned, and which cleared, by the `leads` `[pairs, *batch]`.
+
+    Where noise leaves it open, a fitted twist is dropped, and one that the user chose is kept.
+    """
+    count, total, mean = len(leads), leads.sum(0), leads.mean(0)
+    error = leads.std(0) / math.sqrt(count) if count >= _FEWEST_PAIRS else math.inf
+    is_cleared = is_even & (total <= _HARMLESS * (count - 1))
+    if is_fitted:
+        worst = mean + 2 * error
+        is_doubtful = (worst > 4 * _HARMLESS) & (count == _MOST_PAIRS)
+        return (total >= _DAMNING) | is_doubtful, is_cleared | (worst <= _HARMLESS)
+    is_condemned = total.isinf() | ((total >= _DAMNING) & (mean > 4 * error))
+    return is_condemned, is_cleared | ((mean <= _HARMLESS) & (count >= _FEWEST_PAIRS))
 
 
 def _lead(untwisted: Outcome, twisted: Outcome) -> Tensor:

@@ -2,26 +2,34 @@
 
 import copy
 import math
+import sys
+import traceback
 import warnings
 from typing import Any
 
 import torch
 from pyro.contrib.forecast.util import reshape_batch
 from pyro.distributions import Empirical, TorchDistribution
+from pyro.infer import HMC
 from pyro.nn import PyroModule, PyroParam, PyroSample
 from pyro.poutine.runtime import get_plates
 from torch import Tensor, nn
 from torch.distributions import Categorical, constraints
 
-from torchsr._core import _checks, _data, _dates, _runtime, _states
+from torchsr._core import _checks, _data, _dates, _frames, _runtime, _states
 from torchsr._core._errors import FilterCollapse
 from torchsr._core._weights import take
+from torchsr._step._backward_weights import NoDensity
 from torchsr._step._laws import Laws
 from torchsr._step._simulation import roll_out
 from torchsr.filter import ParticleFilter
 from torchsr.pyro._batch import Arrangement
 from torchsr.pyro._probe import Probe, probe
 from torchsr.results import FilterResult
+from torchsr.smoothing import smooth
+from torchsr.twisted import TwistedResult, TwistedSMC
+
+_Run = tuple[FilterResult | TwistedResult, Arrangement]
 
 
 class ParticleHMM(TorchDistribution):
@@ -35,7 +43,7 @@ class ParticleHMM(TorchDistribution):
     ends in 1, and `log_prob` takes any Dy.
 
     Args:
-        pf: a `ParticleFilter`. Its model's batched parameters set the batch shape.
+        pf: a `ParticleFilter` or `TwistedSMC`. Its model's batched parameters set the batch shape.
         duration: T.
         inputs: `[*batch, T, Du]`.
     """
@@ -43,8 +51,9 @@ class ParticleHMM(TorchDistribution):
     arg_constraints = {}  # noqa: RUF012
     support = constraints.independent(constraints.real, 2)
 
-    def __init__(self, pf: ParticleFilter, duration: int, inputs: Any = None) -> None:
-        _checks.instance("pf", pf, ParticleFilter)
+    def __init__(self, pf: ParticleFilter | TwistedSMC, duration: int, inputs: Any = None) -> None:
+        if not isinstance(pf, TwistedSMC):
+            _checks.instance("pf", pf, ParticleFilter)
         self.duration = _checks.integer("duration", duration, minimum=1)
         if not getattr(pf.resampler, "unbiased", False):
             warnings.warn(
@@ -79,11 +88,18 @@ class ParticleHMM(TorchDistribution):
 
     def log_prob(self, value: Any) -> Tensor:
         """The estimated log-likelihood `[*batch]` of `value` `[*batch, T, Dy]`. NaN is missing."""
+        _warn_if_hamiltonian()
         result, arrangement = self._filtered(self._series(value, self.duration))
         if self._prefix is None:
             return arrangement.outward(result.log_likelihood)
-        own = result.log_likelihood_increments[..., -self.duration :].sum(-1)
-        return arrangement.outward(own.masked_fill(result.log_likelihood.isneginf(), -math.inf))
+        if isinstance(result, FilterResult):
+            own = result.log_likelihood_increments[..., -self.duration :].sum(-1)
+            return arrangement.outward(own.masked_fill(result.log_likelihood.isneginf(), -math.inf))
+        # Every step of a twisted run has seen all of y, so the prefix needs a run of its own.
+        before, others = self._filtered(None)
+        total = arrangement.outward(result.log_likelihood)
+        own = total - others.outward(before.log_likelihood)
+        return own.masked_fill(~own.isfinite(), -math.inf)
 
     @torch.no_grad()
     def sample(self, sample_shape: Any = ()) -> Tensor:
@@ -109,6 +125,30 @@ class ParticleHMM(TorchDistribution):
         return _states.each(
             lambda x: Empirical(arrangement.outward(x.movedim(0, -2)), log_weights),
             result.state.particles,
+        )
+
+    @torch.no_grad()
+    def smooth(self, value: Any, num_paths: int = 1) -> Any:
+        """Draw state paths `[num_paths, *batch, T, Dx]`, given `value` `[*batch, T, Dy]`.
+
+        A named state gives a dict of paths. A filter's come from backward sampling, or from the
+        particles' ancestors if the transition has no density.
+        """
+        _checks.integer("num_paths", num_paths, minimum=1)
+        y = self._series(value, self.duration)
+        result, arrangement = self._possible(y, history=True)
+        if isinstance(result, TwistedResult):
+            paths = result.paths(num_paths)
+        else:
+            try:
+                paths = smooth(self._pf.model, result, num_paths)
+            except NoDensity:
+                paths = smooth(self._pf.model, result, num_paths, "ancestors")
+        return _states.each(
+            lambda x: arrangement.outward(x[..., -self.duration :, :].movedim(0, -3)).movedim(
+                -3, 0
+            ),
+            paths,
         )
 
     def prefix_condition(self, data: Any) -> "ParticleHMM":
@@ -149,7 +189,7 @@ class ParticleHMM(TorchDistribution):
     def _arrangement(self, batch: tuple[int, ...]) -> Arrangement:
         return Arrangement(batch, self._model_batch, self._origins)
 
-    def _filtered(self, y: Tensor | None) -> tuple[FilterResult, Arrangement]:
+    def _filtered(self, y: Tensor | None, history: bool = False) -> _Run:
         """Run the filter over the prefix and then `y`."""
         y = self._prefix if y is None else self._after_prefix(y)
         assert y is not None
@@ -161,10 +201,13 @@ class ParticleHMM(TorchDistribution):
         batch = torch.broadcast_shapes(*batches) if len(batches) > 1 else self.batch_shape
         arrangement = self._arrangement(batch)
         inputs = None if self._inputs is None else self._inputs[..., :steps, :]
-        return self._pf(arrangement.inward(y.expand(*batch, -1, -1)), inputs), arrangement
+        # A filter of the user's own class need not know the argument.
+        options = {"history": history} if history or isinstance(self._pf, TwistedSMC) else {}
+        y = arrangement.inward(y.expand(*batch, -1, -1))
+        return self._pf(y, inputs, **options), arrangement
 
-    def _possible(self, y: Tensor | None) -> tuple[FilterResult, Arrangement]:
-        result, arrangement = self._filtered(y)
+    def _possible(self, y: Tensor | None, history: bool = False) -> _Run:
+        result, arrangement = self._filtered(y, history)
         if result.log_likelihood.isneginf().any():
             raise FilterCollapse(
                 "The filter collapsed on the given steps, so nothing can be conditioned on them. "
@@ -187,6 +230,16 @@ class ParticleHMM(TorchDistribution):
         assert y is not None
         y = arrangement.outward(y.movedim(0, -3)).movedim(-3, 0)
         return y.reshape(*sample_shape, *y.shape[1:])
+
+
+def _warn_if_hamiltonian() -> None:
+    """Pyro tells a distribution nothing of who is asking, so only the callers can show it."""
+    callers = traceback.walk_stack(sys._getframe())
+    if any(frame.f_globals.get("__name__") == HMC.__module__ for frame, _ in callers):
+        _frames.warn(
+            "NUTS and HMC give wrong posteriors for a ParticleHMM: they need an exact "
+            "log-density, and this one is a noisy estimate. Use torchsr.pyro.PMMH, or SVI."
+        )
 
 
 @reshape_batch.register(ParticleHMM)

@@ -3,7 +3,7 @@
 import math
 import statistics
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -19,6 +19,9 @@ _PATIENCE = 10
 _NOISE_RUNS = 30
 # A chain does best with a standard deviation of 1 to 1.8 (Sherlock et al., 2015).
 _STICKY = 2.0
+# Twists are trusted after warm-up if its later half has tried this many, and none has failed.
+_TWISTS_TRIED = 50
+_FORMAT = 1
 
 
 class PMMH(MCMCKernel):
@@ -27,6 +30,9 @@ class PMMH(MCMCKernel):
     The chain keeps the current point's estimate, so it targets the exact posterior whenever that
     estimate is unbiased. It is a random walk in unconstrained space, whose covariance is learned
     during warm-up and then frozen. No autograd graph is built.
+
+    Run again with `warmup_steps=0`, the kernel carries on where its last chain ended, with that
+    chain's tuning. `state_dict` lets it do so in another process.
 
     Args:
         model: a Pyro function with continuous latent sites. It observes a `ParticleHMM`, or gives
@@ -38,6 +44,10 @@ class PMMH(MCMCKernel):
         log_likelihood_sd: the estimate's standard deviation, measured as warm-up ends.
         transforms: for each latent site, the map to unconstrained space.
     """
+
+    # A state that waits for the next chain.
+    _loaded: dict[str, Any] | None = None
+    _is_tuned = False
 
     def __init__(
         self, model: Callable[..., Any], *, init_strategy: Callable[..., Any] | None = None
@@ -66,18 +76,51 @@ class PMMH(MCMCKernel):
 
     @torch.no_grad()
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
-        self._posterior = posterior = Posterior(self.model, args, kwargs, self.init_strategy)
-        self.transforms = posterior.transforms
-        self._point, self._log_density = posterior.start(self._start)
+        posterior = Posterior(self.model, args, kwargs, self.init_strategy)
+        saved = self._to_resume(posterior, warmup_steps)
+        self._posterior, self.transforms = posterior, posterior.transforms
+        self._point, self._log_density = posterior.start(self._start or saved.get("params"))
         self._start = self._params = posterior.split(self._point)
         self._walk = RandomWalk(self._point, posterior.spread, warmup_steps)
+        if saved:
+            self._walk.factor = saved["factor"].to("cpu", torch.float64)
+            posterior.audit.is_over = saved["trusts_twists"] and not warmup_steps
         self._warmup_steps, self._t = warmup_steps, 0
+        self._steps_before, self._is_tuned = saved.get("steps", 0), bool(saved or warmup_steps)
         self._accepted = self._rejected_in_a_row = 0
-        self.log_likelihood_sd = math.nan
+        self.log_likelihood_sd, self._loaded = math.nan, None
 
     def cleanup(self) -> None:
-        # The next chain finds a start of its own.
+        # The next chain finds a start of its own, unless it has no warm-up.
         self._start = None
+
+    def state_dict(self) -> dict[str, Any]:
+        """The chain's latest point and its tuning, as tensors and numbers for `torch.save`."""
+        if self._loaded is not None:
+            return self._loaded
+        if not hasattr(self, "_walk"):
+            raise RuntimeError(
+                "No chain has run in this process. Parallel chains run in processes of their own: "
+                "save each from a `hook_fn`, which is given its kernel."
+            )
+        return {
+            "format": _FORMAT,
+            "params": {name: value.clone() for name, value in self._params.items()},
+            "factor": self._walk.factor.clone(),
+            "steps": self._steps_before + self._t,
+            "trusts_twists": self._posterior.audit.is_over,
+        }
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Have the next chain go on from a `state_dict`. It needs no warm-up."""
+        if not isinstance(state, Mapping) or not state.keys() >= {"format", "params", "factor"}:
+            raise ValueError("This is not what PMMH.state_dict() returns.")
+        if state["format"] != _FORMAT:
+            raise ValueError(
+                f"This chain was saved in format {state['format']}, and this torchsr reads format "
+                f"{_FORMAT}. Upgrade torchsr."
+            )
+        self._loaded = dict(state)
 
     @torch.no_grad()
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -88,6 +131,10 @@ class PMMH(MCMCKernel):
         if self._t == self._warmup_steps:
             self._measure_noise()
             self._accepted, posterior.failures = 0, 0
+            audit = posterior.audit
+            audit.is_over |= not audit.failures and self._t >= 2 * _TWISTS_TRIED
+        elif self._t == self._warmup_steps // 2:
+            posterior.audit.failures = 0  # The way in may well lead past absurd parameters.
         proposal = self._walk.propose(self._point)
         proposed = posterior.split(proposal)
         log_density = posterior.log_density(proposed)
@@ -116,12 +163,41 @@ class PMMH(MCMCKernel):
                 RuntimeWarning,
                 stacklevel=2,
             )
+        if failures := self._posterior.audit.failures:
+            warnings.warn(
+                f"The twist failed in {failures} of this chain's runs, which were made without it. "
+                "The chain is valid, but may stick. A ParticleFilter with more particles could do "
+                "better.",
+                stacklevel=2,
+            )
         return {
             "acceptance rate": self._acceptance_rate(),
             "log-likelihood sd": self.log_likelihood_sd,
             # A random walk has none, but ArviZ asks every kernel for them.
             "divergences": [],
         }
+
+    def _progress(self) -> tuple[int, dict[str, Tensor], dict[str, float]]:
+        """For the logger: the number of the step just taken, the sites' values, and the rest."""
+        assert self.transforms is not None
+        values = {name: self.transforms[name].inv(free) for name, free in self._params.items()}
+        others = {"log_density": self._log_density, "acceptance": self._acceptance_rate()}
+        return self._steps_before + self._t - 1, values, others
+
+    def _to_resume(self, posterior: Posterior, warmup_steps: int) -> dict[str, Any]:
+        """The state to go on from, which is empty for a fresh chain."""
+        if not (self._loaded or (self._is_tuned and warmup_steps == 0)):
+            return {}
+        saved = self.state_dict()
+        shapes = {name: list(value.shape) for name, value in saved["params"].items()}
+        if shapes == posterior.shapes:
+            return saved
+        if self._loaded:
+            raise ValueError(
+                f"The saved chain has the unconstrained sites {shapes}, but this model has "
+                f"{posterior.shapes}."
+            )
+        return {}
 
     def _is_current(self, params: dict[str, Tensor]) -> bool:
         return all(torch.equal(params[name], value) for name, value in self._params.items())

@@ -17,8 +17,10 @@ from torch.distributions import Distribution, biject_to, constraints, transforms
 
 from torchsr._core._errors import FilterCollapse
 from torchsr._scoring import _densities, _supports
+from torchsr._twisting._trials import Audit
 from torchsr.pyro._hmm import ParticleHMM
 from torchsr.pyro._sites import has_no_weight
+from torchsr.twisted import TwistedSMC
 
 Params = dict[str, Tensor]
 
@@ -45,6 +47,7 @@ class Posterior:
         transforms: by site, the map to unconstrained space.
         spread: `[D]`, a first guess at the posterior's standard deviations there.
         num_particles: the least N among the model's `ParticleHMM`s, if it has any.
+        audit: of the twists of those that have a `TwistedSMC`.
         failures, last_error: how many evaluations the model refused with an error, and the last.
     """
 
@@ -53,7 +56,7 @@ class Posterior:
     ) -> None:
         self._model, self._args, self._kwargs = model, args, kwargs
         self._probes: dict[Any, Any] = {}
-        self.failures = 0
+        self.failures, self.audit = 0, Audit()
         self.last_error: Exception | None = None
         self.num_particles: int | None = None
         self._strategies = itertools.cycle(_STRATEGIES if strategy is None else [strategy])
@@ -74,6 +77,11 @@ class Posterior:
         points = torch.stack([self._joined(self._unconstrained(run)) for run in runs])
         deviations = (points - points.nanmedian(0).values).abs().nanmedian(0).values
         self.spread = 0.3 * deviations.where((deviations > 0) & deviations.isfinite(), 1.0)
+
+    @property
+    def shapes(self) -> dict[str, list[int]]:
+        """Of the sites in unconstrained space."""
+        return {name: list(like.shape) for name, like in self._like.items()}
 
     def split(self, point: Tensor) -> Params:
         """The sites' unconstrained values, from a float64 vector `[D]`."""
@@ -104,7 +112,7 @@ class Posterior:
 
     def log_density(self, params: Params) -> float:
         """A fresh estimate; -inf at a point that is impossible, or that the model refuses."""
-        scoring = _Scoring(self._maps, params, self._probes)
+        scoring = _Scoring(self._maps, params, self._probes, self.audit)
         try:
             with scoring:
                 self._model(*self._args, **self._kwargs)
@@ -164,11 +172,13 @@ class _Starting(initialization.InitMessenger):
 class _Scoring(Messenger):
     """Sets the latent sites, and sums all log-densities and Jacobians."""
 
-    def __init__(self, maps: dict[str, Any], params: Params, probes: dict[Any, Any]) -> None:
+    def __init__(
+        self, maps: dict[str, Any], params: Params, probes: dict[Any, Any], audit: Audit
+    ) -> None:
         super().__init__()
         self._maps, self.unused = maps, dict(params)
         self._probes, self._num_probes = probes, 0
-        self.total = 0.0
+        self.total, self._audit = 0.0, audit
         self.sizes: list[int] = []
 
     def _pyro_probe(self, message: Any) -> None:
@@ -196,6 +206,8 @@ class _Scoring(Messenger):
             inner = inner.base_dist
         if isinstance(inner, ParticleHMM):
             self.sizes.append(inner._pf.num_particles)
+            if isinstance(inner._pf, TwistedSMC):
+                inner._pf._audit = self._audit
         if isinstance(law, Distribution) and not isinstance(inner, ParticleHMM):
             log_p = _densities.log_prob(law, torch.as_tensor(site["value"]))
         else:

@@ -32,14 +32,16 @@ def run(job_at: Any, space_at: Any, probes_at: Any) -> None:
             if request[0] < 0:
                 break
             for row in range(2 * size):  # The states follow the parents.
-                for i in range(work.count):
-                    points[row * job.stride + i] = work.parents[row * work.count + i]
+                for i in range(work.num_points):
+                    points[row * job.stride + i] = work.parents[row * work.num_points + i]
             describe(job, space, series, request[0] & 0xFFFFFFFF, points)
             frame = space.frame
-            call(frame[KERNEL], frame, which, which, 0, work.count, 1, values, space.increments)
-            for i in range(work.count):
+            call(
+                frame[KERNEL], frame, which, which, 0, work.num_points, 1, values, space.increments
+            )
+            for i in range(work.num_points):
                 work.log_densities[i] = space.increments[i]
                 for row in range(size):
-                    work.means[row * work.count + i] = values[row * job.stride + i]
+                    work.means[row * work.num_points + i] = values[row * job.stride + i]
             for row in range(size * size):
                 work.factor[row] = values[(size + row) * job.stride]

@@ -15,7 +15,6 @@ from torchsr._compiled.twist import _workspace
 from torchsr._compiled.twist._workspace import EPSILON, FAILED, HEADER, LENGTH, SIZE
 from torchsr._core import _values
 from torchsr._step._task import Task
-from torchsr._step._twisting import Quadratics
 
 
 class Fits:
@@ -29,7 +28,7 @@ class Fits:
         self._size = size = sum(task.points.sizes) // 2
         self._count, self._offsets = _workspace.num_points(size), _workspace.offsets(size)
         self._lengths = length if task.lengths is None else _values.read(task.lengths).ravel()
-        self._table = np.zeros((math.prod(self._batch), length, Quadratics.width(size)))
+        self._table = np.zeros((math.prod(self._batch), length, _workspace.row_size(size)))
         # A cache line for each series' request, since threads write to them all the time.
         self._requests = np.zeros((len(self._table), 8), np.int64)
         self._memory = np.empty(

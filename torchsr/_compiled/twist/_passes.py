@@ -92,7 +92,7 @@ def _place_points(work: Workspace, stage: float, t: int) -> None:
             m.fill(step.axes, 0.0, work.size * work.size)
         place(work, work.parents, work.parent_axes, step, 1.0)
     if stage == _PREDICTING:
-        m.assign(work.states, work.parents, work.size * work.count)
+        m.assign(work.states, work.parents, work.size * work.num_points)
     else:
         scale = _LOCAL if stage == _CLIMBING else 1.0
         place(work, work.states, work.state_axes, step_at(work, t), scale)

@@ -16,6 +16,13 @@ _RADIUS = math.sqrt(3)
 _CORNER = _RADIUS / math.sqrt(2)
 # Points that lie closer than so many roundings of the model's dtype would show only noise.
 _RESOLUTION = 16
+# The tails are looked at this many standard deviations out.
+_FAR = 4.0
+# There a density may lie so many nats above its quadratic, before it counts as heavy-tailed.
+_TOLERATED = 2.0
+# Heavy tails hold about this many times the mass that their height at that distance suggests.
+_TAIL_WIDTH = 5.0
+_MOST_DEFENCE = 0.5
 
 
 @inline
@@ -29,7 +36,7 @@ def place(work: Workspace, points: Doubles, axes: Doubles, step: Fitted, scale: 
             least = _RESOLUTION * work.header[EPSILON] * abs(step.centre[i])
             axes[i * size + i] = max(axes[i * size + i], least)
     for coordinate in range(size):
-        row, along = shifted(points, coordinate * work.count), shifted(axes, coordinate * size)
+        row, along = shifted(points, coordinate * work.num_points), shifted(axes, coordinate * size)
         row[0] = centre = step.centre[coordinate]
         corner = 1 + 2 * size
         for i in range(size):
@@ -42,6 +49,9 @@ def place(work: Workspace, points: Doubles, axes: Doubles, step: Fitted, scale: 
                 row[corner], row[corner + 1] = centre + both, centre - both
                 row[corner + 2], row[corner + 3] = centre + either, centre - either
                 corner += 4
+        for i in range(size):
+            row[corner + 2 * i] = centre + _FAR * along[i]
+            row[corner + 2 * i + 1] = centre - _FAR * along[i]
 
 
 @inline
@@ -49,7 +59,7 @@ def fit_transition(work: Workspace, step: Fitted, has_parent: bool) -> None:
     """A linear map for the transition. What it leaves unexplained counts as more noise."""
     size, slopes, bends, inverse, variance = work.size, work.a, work.b, work.c, work.d
     for coordinate in range(size):
-        means = shifted(work.means, coordinate * work.count)
+        means = shifted(work.means, coordinate * work.num_points)
         step.offset[coordinate] = means[0]
         for i in range(size):
             up, down = means[1 + 2 * i] - means[0], means[2 + 2 * i] - means[0]
@@ -71,13 +81,13 @@ def fit_observation(work: Workspace, step: Fitted) -> bool:
     size, values, slope, curvature = work.size, work.log_densities, work.u, work.a
     m.fill(step.own_slope, 0.0, size)
     m.fill(step.own_curvature, 0.0, size * size)
-    corner = 1 + 2 * size
+    step.own_defence[0], corner = 0.0, 1 + 2 * size
     for i in range(size):
         up, down = values[1 + 2 * i] - values[0], values[2 + 2 * i] - values[0]
         slope[i], curvature[i * size + i] = (up - down) / (2 * _RADIUS), -(up + down) / _RADIUS**2
         for j in range(i):
-            twist = values[corner] + values[corner + 1] - values[corner + 2] - values[corner + 3]
-            curvature[i * size + j] = curvature[j * size + i] = -twist / (4 * _CORNER**2)
+            cross = values[corner] + values[corner + 1] - values[corner + 2] - values[corner + 3]
+            curvature[i * size + j] = curvature[j * size + i] = -cross / (4 * _CORNER**2)
             corner += 4
     if not math.isfinite(m.squared_length(slope, size) + m.squared_length(curvature, size * size)):
         return False
@@ -86,6 +96,7 @@ def fit_observation(work: Workspace, step: Fitted) -> bool:
         curvature[0] = max(curvature[0], 0.0)
     else:
         m.drop_negative_part(curvature, work.b, work.v, size)
+    step.own_defence[0] = _neglected(values, corner, slope, curvature, size)
     # So far in units of the axes, and from here in the state's own.
     inverse, back, half = work.b, work.c, work.d
     m.invert(inverse, work.state_axes, size)
@@ -94,3 +105,17 @@ def fit_observation(work: Workspace, step: Fitted) -> bool:
     m.multiply(half, back, curvature, size)
     m.add_symmetric(step.own_curvature, half, back, size)
     return True
+
+
+@inline
+def _neglected(values: Doubles, first: int, slope: Doubles, curvature: Doubles, size: int) -> float:
+    """About how much of the posterior lies in tails that the quadratic would cut off."""
+    total = 0.0
+    for axis in range(size):
+        bend = _FAR**2 * curvature[axis * (size + 1)] / 2
+        for side in range(2):
+            fitted = values[0] + (1 - 2 * side) * _FAR * slope[axis] - bend
+            excess = values[first + 2 * axis + side] - fitted
+            if excess > _TOLERATED:
+                total += math.exp(min(excess - _FAR**2 / 2, 0.0))
+    return min(_TAIL_WIDTH * total, _MOST_DEFENCE)

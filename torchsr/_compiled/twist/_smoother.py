@@ -5,6 +5,8 @@ from torchsr._compiled.loop._primitives import inline
 from torchsr._compiled.twist import _matrices as m
 from torchsr._compiled.twist._workspace import Fitted, Workspace, step_at
 
+_FADED = 0.01
+
 
 @inline
 def condition(work: Workspace, factor: Doubles, curvature: Doubles) -> None:
@@ -42,8 +44,12 @@ def go_backwards(work: Workspace, length: int) -> None:
     size, square, last = work.size, work.size * work.size, step_at(work, length - 1)
     m.fill(last.twist_slope, 0.0, size)
     m.fill(last.twist_curvature, 0.0, square)
+    later = 0.0
     for t in range(length - 1, -1, -1):
         step, distance, slope = step_at(work, t), work.u, work.v
+        # A heavy tail reaches back to the steps before it, and the transition's noise fades it.
+        step.floor[0] = later**2
+        step.defence[0] = later = max(step.own_defence[0], later / 2 if later > _FADED else 0.0)
         for i in range(size):
             step.slope[i] = slope[i] = step.own_slope[i] + step.twist_slope[i]
             distance[i] = step.offset[i] - step.centre[i]

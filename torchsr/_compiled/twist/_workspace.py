@@ -12,23 +12,30 @@ FITTED, FAILED = -1, -2
 
 
 def num_points(size: int) -> int:
-    """A centre, two points on each axis, and four in each plane of two axes."""
-    return 2 * size * size + 1
+    """A centre, two near points on each axis, four in each plane of two axes, and two far ones."""
+    return 1 + 2 * size * (size + 1)
+
+
+def row_size(size: int) -> int:
+    """Of the table, as in `Quadratics`."""
+    return 3 * size + 2 * size * size + 2
 
 
 def offsets(size: int) -> tuple[int, int, int]:
     """Where the values, the scratch and the steps start. The points come after the header."""
-    count, square = 2 * size * size + 1, size * size
+    count, square = 1 + 2 * size * (size + 1), size * size
     values = HEADER + 2 * size * count
     scratch = values + (size + 1) * count + square
     return values, scratch, scratch + 5 * size + 10 * square
 
 
 def step_size(size: int) -> int:
-    return 3 * size + 7 * size * size
+    return 3 * size + 7 * size * size + 1
 
 
-_num_points, _offsets, _step_size = inline(num_points), inline(offsets), inline(step_size)
+_num_points, _offsets, _row_size, _step_size = map(
+    inline, (num_points, offsets, row_size, step_size)
+)
 
 
 class Workspace(NamedTuple):
@@ -36,7 +43,7 @@ class Workspace(NamedTuple):
 
     header: Doubles
     size: int  # D
-    count: int  # K
+    num_points: int  # K
     parents: Doubles  # the points at which the model is asked for its transition,
     states: Doubles  # and for its observation
     means: Doubles  # its answers: at each parent,
@@ -63,7 +70,7 @@ class Workspace(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    """One step. Its first five are its row of the table, as in `Quadratics`.
+    """One step. Its first seven are its row of the table, as in `Quadratics`.
 
     d stands for a state less its step's centre, and d' for the same of its parent.
     """
@@ -73,10 +80,13 @@ class Fitted(NamedTuple):
     curvature: Doubles
     twist_slope: Doubles
     twist_curvature: Doubles
+    defence: Doubles
+    floor: Doubles
 
     covariance: Doubles  # of the state, as far as is known
     own_slope: Doubles  # the quadratic that stands for the observation's log-density
     own_curvature: Doubles
+    own_defence: Doubles  # one number: how much that quadratic leaves out of its tails
     offset: Doubles  # the transition: offset + motion d' + noise × standard normal
     motion: Doubles
     noise: Doubles
@@ -123,7 +133,7 @@ def workspace(memory: Doubles, table: Doubles, size: int) -> Workspace:
 @inline
 def step_at(work: Workspace, t: int) -> Fitted:
     size, square = work.size, work.size * work.size
-    row = shifted(work.table, t * (3 * size + 2 * square))
+    row = shifted(work.table, t * _row_size(size))
     vectors = shifted(work.steps, t * _step_size(size))
     matrices = shifted(vectors, 3 * size)
     return Fitted(
@@ -132,9 +142,12 @@ def step_at(work: Workspace, t: int) -> Fitted:
         shifted(row, 2 * size),
         shifted(row, 2 * size + square),
         shifted(row, 3 * size + square),
+        shifted(row, 3 * size + 2 * square),
+        shifted(row, 3 * size + 2 * square + 1),
         matrices,
         vectors,
         shifted(matrices, square),
+        shifted(matrices, 7 * square),
         shifted(vectors, size),
         shifted(matrices, 2 * square),
         shifted(matrices, 3 * square),

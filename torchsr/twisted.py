@@ -163,7 +163,7 @@ class TwistedSMC(ParticleMethod):
             if self._audit:
                 self._audit.failures += 1
             else:
-                _frames.warn(_fallback_warning(fallen))
+                _frames.warn(_fallback_warning(fallen, self.twist is None))
         kept = None
         if run.history is not None:
             particles, log_weights, ancestors, layout = run.history
@@ -217,12 +217,16 @@ class TwistedSMC(ParticleMethod):
         return self._compiler.outcome(task, run, _checkpoint.postponed)
 
 
-def _fallback_warning(fallen: Any) -> str:
+def _fallback_warning(fallen: Any, is_fitted: bool) -> str:
     first = tuple(int(index[0]) for index in fallen.reshape(fallen.shape or 1).nonzero())
     which = f"{fallen.sum()} of {fallen.size} series, first for {first if first[1:] else first[0]}"
+    advice = (
+        "A Gaussian twist fails where the states have several modes: use a ParticleFilter with "
+        'k="auto", or a twist= of your own.'
+        if is_fitted
+        else "A twist that is too sure of itself does harm: train it further, or flatten it."
+    )
     return (
         f"The twist failed for {which if fallen.size > 1 else 'this series'}, so the run was "
-        "made without it. The result is valid, but as noisy as a filter's. A Gaussian twist fails "
-        'where the states have several modes: use a ParticleFilter with k="auto", or a twist= of '
-        "your own."
+        f"made without it. The result is valid, but as noisy as a filter's. {advice}"
     )

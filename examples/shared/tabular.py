@@ -71,6 +71,21 @@ def read(path, columns, gaps=(), whole=(), needs_header=True):
     return table
 
 
+def read_series(path, name):
+    """One series of whole numbers with gaps: all on one line, or in a column of this `name`."""
+    lines = {number: line for number, line in _lines(path).items() if not _is_comment(line)}
+    if len(lines) != 1:
+        return read(path, [name], gaps=[name], whole=[name], needs_header=False)
+    ((number, line),) = lines.items()
+    texts = _cells(line.strip().rstrip(",;"), next((d for d in ";\t," if d in line), None))
+    values = [_number(text, None) for text in texts]
+    if None in values:
+        sys.exit(f"{path}, line {number}: {texts[values.index(None)]!r} is not a number.")
+    table = Table(path, [number] * len(values), np.array(values)[:, None])
+    _check_whole(table, name, 0, [[text] for text in texts])
+    return table
+
+
 def _lines(path):
     """The lines that hold anything, by their numbers."""
     try:

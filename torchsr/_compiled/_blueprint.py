@@ -1,6 +1,7 @@
 """What all runs of the same sizes share, so that a short one need not work it out again."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -106,6 +107,20 @@ class Blueprint:
 def empty(forms: Iterable[tuple[str, tuple[tuple[int, ...], Any]]]) -> dict[str, Tensor]:
     """By way of NumPy, which takes a third of the time. That shows in a single step."""
     return {name: torch.from_numpy(np.empty(shape, dtype)) for name, (shape, dtype) in forms}
+
+
+def in_one_block(forms: dict[str, tuple[tuple[int, ...], Any]]) -> dict[str, Tensor]:
+    """As `empty`, for large arrays that live equally long.
+
+    NumPy asks for huge pages from 4 MB on. Touching small ones can take as long as a whole run.
+    """
+    sizes = [math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in forms.values()]
+    starts = list(itertools.accumulate((-(-size // 64) * 64 for size in sizes), initial=0))
+    block = np.empty(starts[-1], np.uint8)
+    return {
+        name: torch.from_numpy(block[start : start + size].view(dtype).reshape(shape))
+        for (name, (shape, dtype)), start, size in zip(forms.items(), starts, sizes, strict=False)
+    }
 
 
 blueprint = functools.lru_cache(maxsize=32)(Blueprint)

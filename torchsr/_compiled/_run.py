@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsr._compiled._blueprint import Layer, Sizes, blueprint, empty
+from torchsr._compiled._blueprint import Layer, Sizes, blueprint, in_one_block
 from torchsr._compiled._plan import Plan
 from torchsr._compiled.backward._gradients import Gradients
 from torchsr._compiled.code._kernel import NO_FAULT
@@ -200,7 +200,7 @@ class Run:
             forms["kept_manner"] = (*steps, MANNER), np.float64
             if self._gradients.credits_totals(fields["scheme"], fields["reweight"]):
                 forms["kept_totals"] = (*steps, size), real
-        return empty(forms.items())
+        return in_one_block(forms)
 
     def _job(self, tensors: dict[str, Tensor], **addresses: int) -> Job:
         # Filling a dict that is in order takes a fifth of the time of 50 keywords.

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchsr._core import _lengths
+from torchsr._step._propagation import Propagation
 from torchsr._step._task import Outcome, Task
 from torchsr._twisting._approximation import other_seed
 from torchsr.resampling import SystematicResampler
@@ -47,17 +48,16 @@ class Audit:
 @torch.no_grad()
 def harmful(task: Task, run: Callable[[Task], Outcome]) -> Tensor:
     """Which series `[*batch]` are better off untwisted. `run` must not check its results."""
-    assert task.table is not None
-    plain, size = torch.zeros_like(task.table), task.num_particles
-    lengths = task.lengths
+    size, lengths = task.num_particles, task.lengths
+    task = dataclasses.replace(task, resampler=_LAYER, history=False)
+    plain = dataclasses.replace(task, propagation=Propagation, table=None)
 
-    def trial(name: str, table: Tensor | None, size: int, lengths: Tensor | None) -> Outcome:
+    def trial(name: str, task: Task, size: int, lengths: Tensor | None) -> Outcome:
         seed = None if task.seed is None else other_seed(task.seed, name)
-        changes = {"table": table, "num_particles": size, "lengths": lengths, "seed": seed}
-        return run(dataclasses.replace(task, resampler=_LAYER, history=False, **changes))  # type: ignore[arg-type]
+        return run(dataclasses.replace(task, num_particles=size, lengths=lengths, seed=seed))
 
     untwisted = trial("untwisted 0", plain, size, lengths)
-    twisted = trial("few", task.table, min(size, _FEW), lengths)
+    twisted = trial("few", task, min(size, _FEW), lengths)
     is_even = _is_even(twisted, min(size, _FEW), lengths)
     is_open = ~(is_even & (_lead(untwisted, twisted) <= 0))
     is_harmful, leads = torch.zeros_like(is_open), []
@@ -66,7 +66,7 @@ def harmful(task: Task, run: Callable[[Task], Outcome]) -> Tensor:
         own = torch.where(is_open, task.y.shape[-2] if lengths is None else lengths, 1)
         if leads:
             untwisted = trial(f"untwisted {len(leads)}", plain, size, own)
-        leads.append(_lead(untwisted, trial(f"twisted {len(leads)}", task.table, size, own)))
+        leads.append(_lead(untwisted, trial(f"twisted {len(leads)}", task, size, own)))
         is_condemned, is_cleared = _verdict(torch.stack(leads), is_even, task.look_ahead is None)
         is_harmful |= is_open & is_condemned
         is_open &= ~(is_condemned | is_cleared)

@@ -1,4 +1,7 @@
-"""Takes a dict of tensors, with a row for each particle, through one step of a resampling layer."""
+"""Takes a dict of tensors, with a row for each particle, through one step of a resampling layer.
+
+The log-weights `[N, *batch]` may have axes of independent series, which every tensor then shares.
+"""
 
 import math
 from collections.abc import Callable, Hashable, Iterable
@@ -9,6 +12,7 @@ from pyro.infer.smcfilter import SMCFailed
 from torch import Tensor, nn
 
 from torchsr._core import _checks
+from torchsr._core._weights import with_axes
 from torchsr.resampling import (
     Resampled,
     ResampleMove,
@@ -26,9 +30,9 @@ class Population(NamedTuple):
     """Weighted particles, and how the step that made them went.
 
     Attributes:
-        fields: tensors `[N, ...]`.
-        log_weights: `[N]`, normalised, in the model's dtype.
-        log_increment, ess, distinct, draws: scalars.
+        fields: tensors `[N, *batch, ...]`.
+        log_weights: `[N, *batch]`, normalised, in the model's dtype.
+        log_increment, ess, distinct, draws: `[*batch]`.
     """
 
     fields: Fields
@@ -104,8 +108,9 @@ class _Candidates:
         if self._made and not self._in_rounds:
             raise _second_propagation(self._layer)
         count, blends = copies * len(parents), isinstance(self._layer, TransportResampler)
-        parents = parents.repeat(copies, 1) if copies > 1 else parents
-        given = _unpack(parents, self._fields) if blends else _rows(self._fields, parents)
+        parents = torch.cat([parents] * copies) if copies > 1 else parents
+        fields = self._fields
+        given = _unpack(parents, fields) if blends else rows(fields, parents.squeeze(-1))
         candidates, log_increments = self._extend(given, count)
         self.are_weighed = log_increments is not None
         if log_increments is None:
@@ -116,20 +121,23 @@ class _Candidates:
             candidates = {key: x for key, x in candidates.items() if x is not given.get(key)}
         self._made.append(dict(candidates))
         first, self._drawn = self._drawn, self._drawn + count
-        self._numbers = torch.arange(first, self._drawn, device=self._log_weights.device)
-        return self._numbers.view(copies, -1, 1), log_increments.expand(count).reshape(copies, -1)
+        self._numbers = _row_numbers(first, self._drawn, self._log_weights)
+        log_increments = log_increments.expand(self._numbers.shape[:-1])
+        return self._numbers.unflatten(0, (copies, -1)), log_increments.unflatten(0, (copies, -1))
 
     def population(self, out: Resampled) -> Population:
-        if not out.log_likelihood.item() > -math.inf:
-            raise SMCFailed(f"Failed to find feasible hypothesis at step {self._t}.")
+        if not out.log_likelihood.sum().item() > -math.inf:
+            lost = (~(out.log_likelihood > -math.inf)).nonzero()[0].tolist()
+            series = f", in series {lost}" if lost else ""
+            raise SMCFailed(f"Failed to find feasible hypothesis at step {self._t}{series}.")
         fields = self._made[0]
         if len(self._made) > 1:
             fields = {key: torch.cat([part[key] for part in self._made]) for key in fields}
         are_all_kept = out.particles.data_ptr() == self._numbers.data_ptr()
         if not are_all_kept or self._drawn != len(self._log_weights):
-            fields = _rows(fields, out.particles)
+            fields = rows(fields, out.particles.squeeze(-1))
         if self._in_rounds:
-            fields = _rows(self._fields, out.ancestors) | fields
+            fields = rows(self._fields, out.ancestors) | fields
         dtypes = [*self._dtypes, *(value.dtype for value in fields.values())]
         dtype = torch.float64 if torch.float64 in dtypes else torch.float32
         return Population(
@@ -144,24 +152,35 @@ class _Candidates:
 
 def _parents(layer: nn.Module, fields: Fields, log_weights: Tensor) -> Tensor:
     """What the layer sees: row numbers, or the values themselves if it blends them."""
-    size = len(log_weights)
     if not fields:
-        return log_weights.new_empty((size, 0))
+        return log_weights.new_empty((*log_weights.shape, 0))
     if not isinstance(layer, TransportResampler):
-        return torch.arange(size, device=log_weights.device).unsqueeze(1)
+        return _row_numbers(0, len(log_weights), log_weights)
     for value in fields.values():
         refuse_to_blend(layer, not value.is_floating_point())
-    return torch.cat([x.reshape(size, -1) for x in fields.values()], 1).to(log_weights.dtype)
+    flat = [x.reshape(*log_weights.shape, -1) for x in fields.values()]
+    return torch.cat(flat, -1).to(log_weights.dtype)
 
 
-def _rows(fields: Fields, numbers: Tensor) -> Fields:
-    rows = numbers.flatten()
-    return {key: value.index_select(0, rows) for key, value in fields.items()}
+def _row_numbers(first: int, end: int, log_weights: Tensor) -> Tensor:
+    """`[end - first, *batch, 1]`, the same for every series."""
+    numbers = with_axes(torch.arange(first, end, device=log_weights.device), log_weights.dim())
+    return numbers.expand(-1, *log_weights.shape[1:], 1).contiguous()
+
+
+def rows(fields: Fields, numbers: Tensor) -> Fields:
+    """Each series' own rows of the fields, by their `numbers` `[M, *batch]`."""
+    if numbers.dim() == 1:
+        return {key: x.index_select(0, numbers) for key, x in fields.items()}
+    return {
+        key: x.gather(0, with_axes(numbers, x.dim() - numbers.dim()).expand(-1, *x.shape[1:]))
+        for key, x in fields.items()
+    }
 
 
 def _unpack(packed: Tensor, like: Fields) -> Fields:
-    sizes = [value[0].numel() for value in like.values()]
-    parts = zip(like.items(), packed.split(sizes, 1), strict=False)
+    sizes = [value.shape[packed.dim() - 1 :].numel() for value in like.values()]
+    parts = zip(like.items(), packed.split(sizes, -1), strict=False)
     return {key: part.reshape(-1, *x.shape[1:]).to(x.dtype, copy=True) for (key, x), part in parts}
 
 

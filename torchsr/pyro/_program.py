@@ -17,10 +17,14 @@ from torchsr._core._errors import ModelFault
 from torchsr.pyro._sites import draw_quickly, has_no_weight
 
 PARTICLES = "_smc_particles"
-AXIS_ADVICE = (
+_AXIS_ADVICE = (
     "SMC runs all particles at once, along an axis to the left of the plates. Index and reduce "
-    "from the right (x[..., 0], x.sum(-1)), use torch.where in place of `if`, declare every other "
-    "axis with pyro.plate or .to_event(), and set max_plate_nesting to the plates' depth."
+    "from the right (x[..., 0], x.sum(-1)), use torch.where in place of `if`, and declare every "
+    "other axis with pyro.plate or .to_event()."
+)
+_TABLE_ADVICE = (
+    "To index a drawn table, write Vindex(table)[..., z, :] (from pyro.ops.indexing), and declare "
+    "the table's axes with .to_event(), not with a plate. Or fix its value with poutine.condition."
 )
 
 
@@ -73,24 +77,50 @@ class Program:
                 plate = pyro.plate(PARTICLES, count, dim=-1 - self.max_plate_nesting)
                 with replay, plate:
                     self.function(*self.args, **self.kwargs)
-        except (ModelFault, _Misshapen):
+        except ModelFault:
             raise
+        except _Misshapen as error:
+            raise _Misshapen(f"{error} {self.advice()}") from None
         except (ValueError, RuntimeError, IndexError, TypeError, AssertionError) as error:
-            if replay.busy or not self._runs_without_particles():
+            if replay.busy or self.run_plainly() is None:
                 raise
             raise _Misshapen(
                 f"The {self.role} runs on one particle but not on many: it failed "
-                f"{replay.place()}, with {type(error).__name__}: {error}\n{AXIS_ADVICE}"
+                f"{replay.place()}. {self.advice()} The error was "
+                f"{type(error).__name__}: {error}"
             ) from error
         return replay.sites
 
-    def _runs_without_particles(self) -> bool:
+    def run_plainly(self) -> list[Any] | None:
+        """The sites of a run with no axis of particles, or None if that fails too."""
         try:
-            with poutine.block(), poutine.trace(), _runtime.unvalidated, torch.no_grad():
+            with poutine.block(), poutine.trace() as run, _runtime.unvalidated, torch.no_grad():
                 self.function(*self.args, **self.kwargs)
         except Exception:
-            return False
-        return True
+            return None
+        sites = [site for site in run.trace.nodes.values() if site["type"] == "sample"]
+        return [site for site in sites if not has_no_weight(site)]
+
+    def advice(self) -> str:
+        """The likely fix for a function that cannot take the particles' axis."""
+        plain_sites = self.run_plainly() or []
+        deepest = max(plain_sites, key=_batch_axes, default=None)
+        if deepest is not None and (needed := _batch_axes(deepest)) > self.max_plate_nesting:
+            return (
+                f"Pass max_plate_nesting={needed}, for the batch axes of site {deepest['name']!r}. "
+                f"It is now {self.max_plate_nesting}."
+            )
+        latent = [site["value"] for site in plain_sites if not site["is_observed"]]
+        has_table = any(getattr(value, "ndim", 0) for value in latent)
+        return f"{_TABLE_ADVICE} {_AXIS_ADVICE}" if has_table else _AXIS_ADVICE
+
+
+def _batch_axes(site: Any) -> int:
+    """How many axes a site of a plain run needs for its plates, declared or not."""
+    law = site["fn"]
+    of_value = torch.as_tensor(site["value"]).dim() - len(getattr(law, "event_shape", ()))
+    of_plates = [-frame.dim for frame in site["cond_indep_stack"] if frame.vectorized]
+    return max(of_value, len(getattr(law, "batch_shape", ())), *of_plates)
 
 
 class _Replay(Messenger):
@@ -179,5 +209,5 @@ class _Replay(Messenger):
             raise _Misshapen(
                 f"Site {site['name']!r} of the {self._program.role} has batch shape {list(batch)}, "
                 f"but needs an axis of {self._count} particles and then max_plate_nesting = "
-                f"{nesting} more. {AXIS_ADVICE}"
+                f"{nesting} more."
             )

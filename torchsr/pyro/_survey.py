@@ -10,15 +10,16 @@ from typing import Any, NamedTuple
 
 import torch
 from pyro.distributions import Delta
+from pyro.poutine.guide import GuideMessenger
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 
 from torchsr._scoring import _supports
-from torchsr.pyro._program import AXIS_ADVICE, Program
+from torchsr.pyro._program import Program
 
 # Two sizes, so that no axis of the model's own can pass for the particles' in both runs.
-_SIZE, _ROWS = 7, [5, 2, 3]
+SIZE, _ROWS = 7, [5, 2, 3]
 
 
 class Stage(NamedTuple):
@@ -35,10 +36,23 @@ class Stage(NamedTuple):
     auxiliary: list[str]
 
 
-def stages(model: Program, guide: Program | None) -> list[Stage]:
-    proposed = {} if guide is None else guide.run(_SIZE, {})
-    sites = model.run(_SIZE, {}, handler=_Borrowing(proposed))
+def trial(model: Program, guide: Program | None) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The model's sites and the guide's, from a run on `SIZE` particles."""
+    if guide is not None and isinstance(guide.function, GuideMessenger):
+        guide.run_plainly()  # Or it would shape its parameters after the trial's particles.
+    proposed = {} if guide is None else guide.run(SIZE, {})
+    sites = model.run(SIZE, {}, handler=_Borrowing(proposed))
     _check_repeatable(model, sites)
+    # A guide that runs the model, as AutoNormalMessenger does, meets the observed sites too.
+    observed = {name for name, site in sites.items() if site["is_observed"]}
+    return sites, {
+        name: site
+        for name, site in proposed.items()
+        if not (site["is_observed"] and name in observed)
+    }
+
+
+def stages(sites: dict[str, Any], proposed: dict[str, Any]) -> list[Stage]:
     found, weighed = [Stage([], [], [])], False
     for name, site in sites.items():
         if weighed and not site["is_observed"]:
@@ -73,7 +87,12 @@ def _share_out(proposed: dict[str, Any], latent: dict[str, Stage]) -> None:
             continue
         for site in run:
             name = site["name"]
-            if name not in latent or site["is_observed"]:
+            if site["is_observed"]:
+                raise ValueError(
+                    f"The guide observes {name!r}, but a guide can only draw. To fix a site's "
+                    "value, use poutine.condition on the model, and leave it out of the guide."
+                )
+            if name not in latent:
                 raise ValueError(
                     f"The guide has a site {name!r}, which is no latent site of the model. Remove "
                     "it, or hide it with poutine.block."
@@ -104,9 +123,10 @@ class _Borrowing(Messenger):
         self._proposed = proposed
 
     def _pyro_sample(self, site: Any) -> None:
-        if site["is_observed"] or site["name"] not in self._proposed:
+        proposed = self._proposed.get(site["name"])
+        if site["is_observed"] or proposed is None or proposed["is_observed"]:
             return
-        law, value = site["fn"], self._proposed[site["name"]]["value"]
+        law, value = site["fn"], proposed["value"]
         if value.shape != law.shape():
             raise ValueError(
                 f"Site {site['name']!r} has shape {list(law.shape()[1:])} in the model and "
@@ -131,7 +151,7 @@ def _check_repeatable(model: Program, sites: dict[str, Any]) -> None:
                 f"Site {name!r} changed when the model was replayed on some of its particles. "
                 "Either it mixes particles, as x.sum() and x[0] do, or it depends on state from "
                 "an earlier call, or on random numbers that do not come from pyro.sample (dropout "
-                f"too). {AXIS_ADVICE}"
+                f"too). {model.advice()}"
             )
 
 
@@ -158,7 +178,7 @@ def _tensors(site: Any) -> Iterator[tuple[str, Tensor]]:
 
 def _agree(many: Tensor, few: Tensor) -> bool:
     if many.shape != few.shape:
-        axes = [axis for axis in range(few.dim()) if many.shape[axis : axis + 1] == (_SIZE,)]
+        axes = [axis for axis in range(few.dim()) if many.shape[axis : axis + 1] == (SIZE,)]
         axes = [axis for axis in axes if few.shape[axis] == len(_ROWS)]
         if len(axes) != 1:
             return False

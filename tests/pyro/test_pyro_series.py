@@ -149,10 +149,13 @@ def enumerated(seen, phi, rho):
 def test_capture_recapture_agrees_with_enumeration():
     seen, rates = sightings(), torch.tensor([0.6, 0.7], requires_grad=True)
     right = enumerated(seen, *rates)
-    found = runs(survival, seen, *rates, count=10, size=500)
-    assert likelihoods(found).std() < 2
-    assert_mean((likelihoods(found) - right).exp(), 1.0)
-    slopes = [torch.autograd.grad(smc.log_likelihood, rates)[0] for smc in found]
+    smc, errors, slopes = SMC(survival, 500, max_plate_nesting=1), [], []
+    for _ in range(12):
+        found = smc.run(seen, *rates).log_likelihood
+        errors.append((found - right).item())
+        slopes.append(torch.autograd.grad(found, rates)[0])
+    assert torch.tensor(errors).std() < 2
+    assert_mean(torch.tensor(errors).exp(), 1.0)
     assert_mean(torch.stack(slopes), torch.autograd.grad(right, rates)[0])
 
 

@@ -44,9 +44,10 @@ class Diagnosis:
         if ess.median().item() >= few and ess.min().item() >= _ONE:
             return None
         worst = (ess == ess.min()).nonzero()[0].tolist()
+        where = f" in series {worst}" if worst else ""
         return (
-            f"Step {t} left almost no effective particles{f' in series {worst}' * bool(worst)}, so "
-            f"the likelihood and the samples may be far off. {self.advice(stage)}"
+            f"Step {t} left almost no effective particles{where}, so the likelihood and the "
+            f"samples may be far off. {self.advice(stage)}"
         )
 
     def advice(self, stage: Stage) -> str:

@@ -133,7 +133,7 @@ class _Following(Messenger):
         if self._is_guide or not isinstance(law, Distribution):
             log_p = law.log_prob(value, *site["args"], **site["kwargs"])
         else:
-            log_p = _densities.log_prob(law, value)
+            log_p = _densities.log_prob(law, value, value.isnan() if value.isnan().any() else None)
         return log_p * site["scale"] * (1 if site["mask"] is None else site["mask"])
 
     def _check(self, site: Any, tensor: Tensor, axis: int) -> None:
@@ -179,5 +179,6 @@ def _check_subsampling(site: Any, series_scales: dict[int, float], why_joined: s
         raise ValueError(
             f"Plate {culprit.name!r} is subsampled, which would bias SMC's likelihood and gradient "
             f"at site {site['name']!r}. Use all of its elements. Only a vectorised plate of "
-            f"independent series, which holds every latent site, can be subsampled. {why_joined}"
+            f"independent series, which holds every latent site, can be subsampled."
+            + (why_joined and f" {why_joined}")
         )

@@ -36,6 +36,7 @@ class Ownership(ThreadMode):
         escape: the first operation that handed a draw to Python, after which anything may depend
             on any series.
         unknown: the first operation that had no rule.
+        is_only_checking: whether the running call may read a draw and yet be no escape.
     """
 
     def __init__(self) -> None:

@@ -20,6 +20,10 @@ from torchsr.pyro._program import Program
 
 # Two sizes, so that no axis of the model's own can pass for the particles' in both runs.
 SIZE, _ROWS = 7, [5, 2, 3]
+_AUTOGUIDE_ADVICE = (
+    "Build an autoguide from the model as SMC runs it, after any poutine.condition, and from "
+    "poutine.block(model, hide=[...]) to leave sites out."
+)
 
 
 class Stage(NamedTuple):
@@ -45,14 +49,12 @@ def trial(model: Program, guide: Program | None) -> tuple[dict[str, Any], dict[s
     _check_repeatable(model, sites)
     # A guide that runs the model, as AutoNormalMessenger does, meets the observed sites too.
     observed = {name for name, site in sites.items() if site["is_observed"]}
-    return sites, {
-        name: site
-        for name, site in proposed.items()
-        if not (site["is_observed"] and name in observed)
-    }
+    shared = {name for name in observed & proposed.keys() if proposed[name]["is_observed"]}
+    return sites, {name: site for name, site in proposed.items() if name not in shared}
 
 
 def stages(sites: dict[str, Any], proposed: dict[str, Any]) -> list[Stage]:
+    """The steps of a `trial`."""
     found, weighed = [Stage([], [], [])], False
     for name, site in sites.items():
         if weighed and not site["is_observed"]:
@@ -67,6 +69,10 @@ def stages(sites: dict[str, Any], proposed: dict[str, Any]) -> list[Stage]:
     latent = {
         name: stage for stage in found for name in stage.sites if not sites[name]["is_observed"]
     }
+    for name in sites:
+        if name not in proposed and f"{name}_unconstrained" in proposed:
+            # Its density would pass for a part of the next site's.
+            raise ValueError(f"The guide hides {name!r}, but still draws it. {_AUTOGUIDE_ADVICE}")
     _share_out(proposed, latent)
     return found
 
@@ -95,7 +101,7 @@ def _share_out(proposed: dict[str, Any], latent: dict[str, Stage]) -> None:
             if name not in latent:
                 raise ValueError(
                     f"The guide has a site {name!r}, which is no latent site of the model. Remove "
-                    "it, or hide it with poutine.block."
+                    f"it. {_AUTOGUIDE_ADVICE}"
                 )
             latent[name].guided.append(name)
             if not (sources and isinstance(site["fn"], Delta)):

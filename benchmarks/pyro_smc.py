@@ -1,4 +1,4 @@
-"""The time that SMC takes on a plain Pyro function, beside SMCFilter on the same random walk."""
+"""SMC on a plain Pyro function: its time beside SMCFilter's, and its error on a plate of series."""
 
 import argparse
 
@@ -40,10 +40,32 @@ def step_by_step(y, num_particles):
     return smc
 
 
+def walks(y):
+    with pyro.plate("series", y.shape[1]):
+        walk(y)
+
+
+def compare_on_a_plate(model, num_series, num_particles, num_steps=10, repeats=20):
+    y = model.simulate(num_steps, (num_series,), seed=0)[1]
+    exact = torchsr.KalmanFilter(model)(y).log_likelihood.sum()
+    smc = SMC(walks, num_particles, max_plate_nesting=1)
+    pf = torchsr.ParticleFilter(model, num_particles)
+    runs = {
+        "SMC": lambda: smc.run(y[..., 0].T).log_likelihood,
+        "ParticleFilter": lambda: pf(y).log_likelihood.sum(),
+    }
+    seconds, _ = race(runs, rounds=3)
+    print(f"{num_series} series of {num_steps} steps; the exact log-likelihood is {exact:.2f}")
+    for name, run in runs.items():
+        found = torch.stack([run() for _ in range(repeats)])
+        print(f"  {name:<18}{seconds[name]:6.2f} s{found.mean():10.2f}, sd {found.std():.2f}")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=100)
     parser.add_argument("--particles", type=int, default=1000)
+    parser.add_argument("--series", type=int, default=100)
     args = parser.parse_args()
     torch.manual_seed(0)
     model = torchsr.models.LinearGaussian(1, 1, 1, 1, 0, 1)
@@ -58,6 +80,7 @@ def main():
     print(f"{args.steps} steps, N = {args.particles}; the exact log-likelihood is {exact:.2f}")
     for name, smc in results.items():
         print(f"  {name:<18}{seconds[name]:6.2f} s{smc.log_likelihood:10.2f}")
+    compare_on_a_plate(model, args.series, args.particles)
 
 
 if __name__ == "__main__":

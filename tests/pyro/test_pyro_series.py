@@ -181,7 +181,9 @@ def with_bystanders(y):
     """Whatever feeds no site may mix the series."""
     pyro.factor("one", torch.tensor(1.0))
     with pyro.plate("others", 5):
-        pyro.factor("minus one", torch.tensor(-0.2))
+        pyro.factor("two", torch.tensor(0.4))
+    with pyro.plate("as many", 3):
+        pyro.factor("minus three", torch.tensor(-1.0))
     x = walks(y)
     pyro.deterministic("average", x.mean(-1, keepdim=True), event_dim=0)
     return x.sum().item()

@@ -87,7 +87,7 @@ def log_density_for_score(law: Distribution, draws: Tensor) -> Tensor:
 def has_marginals(law: Any) -> bool:
     """Whether `log_prob` can leave out single coordinates of an event."""
     kind = _kinds.inherited(law)
-    if kind in ("Independent", "MaskedDistribution"):
+    if kind in ("Independent", "MaskedDistribution", "ExpandedDistribution"):
         return has_marginals(law.base_dist)
     if kind == "MixtureSameFamily":
         return has_marginals(law.component_distribution)
@@ -106,6 +106,9 @@ def log_prob(law: Any, value: Tensor, missing: Tensor | None = None) -> Tensor:
             return law.log_prob(value)
         hidden = missing if law._mask is True else hide(missing, ~law._mask, event_dim)
         return log_prob(law.base_dist, value, hidden)
+    if kind == "ExpandedDistribution":  # What a plate makes of a law with no `expand` of its own.
+        density = log_prob(law.base_dist, value, missing)
+        return density.expand(torch.broadcast_shapes(density.shape, law.batch_shape))
     if kind == "MaskedMixture":
         second = log_prob(law.component1, value, hide(missing, ~law.mask, event_dim))
         return log_prob(law.component0, value, hide(missing, law.mask, event_dim)) + second

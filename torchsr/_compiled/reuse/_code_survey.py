@@ -49,9 +49,9 @@ class CodeSurvey:
             found.unmarked = f"`{code.co_qualname}` uses `id` or `hash`"
         found.marks += code, function.__name__
         found.functions.append(function)
-        self._visit_globals(place, GLOBAL, function.__globals__, names.globals)
+        self.visit_globals(place, GLOBAL, function.__globals__, names.globals)
         if added := sorted(set(names.globals) - _STOCK_BUILTINS - function.__globals__.keys()):
-            self._visit_globals(place, GLOBAL, vars(builtins), added)
+            self.visit_globals(place, GLOBAL, vars(builtins), added)
         own = "__defaults__", "__kwdefaults__"
         self._visit(place, ATTRIBUTE, [(name, getattr(function, name)) for name in own])
         return True
@@ -118,8 +118,10 @@ class CodeSurvey:
             if not names or (is_trusted and not is_pure(name)):
                 continue
             done |= names
+            if name == "pyro":  # `x.log()` has nothing to do with the logger of that name.
+                names -= {"log"}
             found.marks.append(weakref.ref(module))
-            self._visit_globals(place, ATTRIBUTE, namespace, sorted(namespace.keys() & names))
+            self.visit_globals(place, ATTRIBUTE, namespace, sorted(namespace.keys() & names))
             if not is_trusted:
                 found.absent.append((namespace.keys(), names - namespace.keys()))
         return len(found.marks) > before
@@ -138,7 +140,9 @@ class CodeSurvey:
             used = min(reaching).strip("_")
             self._found.note_obstacle(f"{verb} `{used}`, whose results cannot be watched")
 
-    def _visit_globals(self, owner: Place, way: str, namespace: dict, names: Iterable[str]) -> None:
+    def visit_globals(
+        self, owner: Place | None, way: str, namespace: dict, names: Iterable[str]
+    ) -> None:
         found = [(name, namespace.get(name, ABSENT)) for name in names]
         self._found.namespaces += [namespace] * len(found)
         self._found.names += [name for name, _ in found]

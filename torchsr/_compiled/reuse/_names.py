@@ -54,6 +54,7 @@ class Names(NamedTuple):
             class of some object.
         stored: the globals and attributes that it assigns to.
         writes: whether it may change anything but a tensor or a local variable.
+        stores_globals: whether a global is among the `stored`.
     """
 
     written: frozenset[str]
@@ -63,6 +64,7 @@ class Names(NamedTuple):
     passed_on: frozenset[str]
     stored: frozenset[str]
     writes: bool
+    stores_globals: bool
 
 
 class Mentions:
@@ -116,7 +118,7 @@ class Mentions:
 @functools.lru_cache(maxsize=4096)
 def in_code(code: types.CodeType) -> Names:
     written, read, attributes, prying = set[str](), set[str](), set[str](), set[str]()
-    passed_on, stored, writes = set[str](), set[str](), False
+    passed_on, stored, writes, stores_globals = set[str](), set[str](), False, False
     for constant in _constants(code):
         if isinstance(constant, str):
             attributes.add(constant)
@@ -129,6 +131,7 @@ def in_code(code: types.CodeType) -> Names:
                 )
                 if step.opname in _STORING:
                     stored.add(step.argval)
+                    stores_globals |= step.opname.endswith("GLOBAL")
                 elif step.opname == "IMPORT_NAME":
                     written.add("__import__")
                 elif step.opname in _READING_A_GLOBAL:
@@ -137,7 +140,9 @@ def in_code(code: types.CodeType) -> Names:
                         prying.add(step.argval)
                     if not _is_only_consulted(steps, place):
                         passed_on.add(step.argval)
-                elif step.opcode in dis.hasname and not _is_torchs_grad(steps, place):
+                elif step.opcode in dis.hasname and not (
+                    _is_torchs_grad(steps, place) or _fills_a_plain_template(steps, place)
+                ):
                     attributes.add(step.argval)
                     if step.argval == "__class__" and not _is_only_consulted(steps, place):
                         passed_on.add("type")
@@ -152,6 +157,7 @@ def in_code(code: types.CodeType) -> Names:
         frozenset(passed_on),
         frozenset(stored),
         writes or bool(stored) or not _WRITING_METHODS.isdisjoint(attributes | read),
+        stores_globals,
     )
 
 
@@ -191,6 +197,14 @@ def _is_only_consulted(steps: list[dis.Instruction], place: int) -> bool:
     match = _ONLY_CONSULTED.match(_following(steps, place))
     # What is called is not consulted, but for `type` itself.
     return match is not None and bool(match[1]) == (steps[place].argval == "type")
+
+
+def _fills_a_plain_template(steps: list[dis.Instruction], place: int) -> bool:
+    """As in `"x_{}".format(t)`. Only a field with a dot would read an attribute."""
+    template = steps[place - 1]
+    is_literal = template.opname == "LOAD_CONST" and isinstance(template.argval, str)
+    is_plain = is_literal and "." not in template.argval and not steps[place].is_jump_target
+    return steps[place].argval == "format" and is_plain
 
 
 def _is_torchs_grad(steps: list[dis.Instruction], place: int) -> bool:

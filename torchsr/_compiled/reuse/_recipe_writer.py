@@ -28,7 +28,7 @@ _HARMLESS = {
     *("storage_offset", "is_contiguous", "dtype", "result_type", "itemsize", "element_size"),
     *("is_floating_point", "is_complex", "device", "is_cpu", "is_cuda", "is_meta", "layout"),
     *("is_sparse", "is_nested", "is_inference", "requires_grad", "is_leaf"),
-    *("__setitem__", "_linalg_check_errors"),
+    *("__setitem__", "_linalg_check_errors", "_cdata"),
 }
 # These tell a value by an operation, unless the recorder is switched off, as in `Tensor([a, b])`.
 _READING = {"item", "equal", "allclose", "is_nonzero", "__bool__", "__float__", "__int__"}

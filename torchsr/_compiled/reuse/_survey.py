@@ -11,6 +11,7 @@ import collections
 import enum
 import functools
 import pathlib
+import sys
 import types
 import weakref
 from collections.abc import Iterable, Sequence
@@ -84,12 +85,32 @@ class _Survey:
 
     def make(self, roots: list[tuple[str, Any]]) -> None:
         self._visit(None, ROOT, roots)
-        while self._attributes.go_on() | self._code.go_on() | self._look_behind_views():
-            pass
+        self._follow_names()
+        if any(_trusted_code.has_pyros_effects(each) for _, each, _ in self._found.things.values()):
+            self._visit_pyro()
+            self._follow_names()
         self._attributes.finish()
         if self._paths and (reading := self._mentions.named & _READING_FILES):
             problem = f"is a path, and the results of `{min(reading)}` cannot be watched"
             self._found.note_obstacle(problem, self._paths[0])
+
+    def _follow_names(self) -> None:
+        while self._attributes.go_on() | self._code.go_on() | self._look_behind_views():
+            pass
+
+    def _visit_pyro(self) -> None:
+        """What Pyro's statements read, apart from their arguments."""
+        runtime, modules = (
+            sys.modules[f"pyro.{name}"] for name in ("poutine.runtime", "nn.module")
+        )
+        self._mentions.writes = True  # `pyro.param` makes what it does not find.
+        self._visit(None, ROOT, [("pyro.get_param_store()", runtime._PYRO_PARAM_STORE)])
+        self._code.visit_globals(None, _places.GLOBAL, vars(modules), ["_MODULE_LOCAL_PARAMS"])
+        self._found.collections += runtime._PYRO_STACK, _END
+        # A handler, such as SVI's, must hear from the model at each call.
+        if runtime._PYRO_STACK:
+            problem = "has handlers in force, which cannot be watched"
+            self._found.note_obstacle(problem, (None, ROOT, "pyro"))
 
     def _visit(self, owner: Place | None, way: str, things: Iterable[tuple[Any, Any]]) -> None:
         marks, seen, trail = self._found.marks, self._found.things, self._found.trail

@@ -39,6 +39,8 @@ _PURE = (
     *("functools", "itertools", "collections", "dataclasses", "enum"),
     *("pyro.distributions", "pyro.ops"),
 )
+# Code from these also depends on Pyro's parameters and handlers, which a survey then watches.
+_PYROS_EFFECTS = ("pyro.primitives.", "pyro.poutine.", "pyro.params.", "pyro.nn.module.")
 _HEAP_TYPE = 1 << 9
 _MADE_BY_CLASS_STATEMENT = _HEAP_TYPE | 1 << 8
 # These keep all in their instances' dicts, and compare and print by what is there.
@@ -51,8 +53,14 @@ _PLAIN_BASES = _OF_NAMESPACES | {abc.ABC, typing.Generic, nn.Module}
 def is_pure(module: str | None) -> bool:
     dotted = f"{module}."
     # Python writes a named tuple's constructor in a namespace of its own.
-    prefixes = "namedtuple_", *(f"{name}." for name in _PURE)
-    return not dotted.startswith(IMPURE) and dotted.startswith(prefixes)
+    prefixes = "namedtuple_", *_PYROS_EFFECTS, *(f"{name}." for name in _PURE)
+    return module == "pyro" or (not dotted.startswith(IMPURE) and dotted.startswith(prefixes))
+
+
+def has_pyros_effects(thing: Any) -> bool:
+    """Whether this is a function or a class that reads Pyro's parameters or handlers."""
+    is_code = type(thing) is types.FunctionType or issubclass(type(thing), type)
+    return is_code and f"{thing.__module__}.".startswith(_PYROS_EFFECTS)
 
 
 def is_a_librarys(kind: type) -> bool:
@@ -93,7 +101,10 @@ def is_a_ready_model(kind: type) -> bool:
 def is_read_by_name(kind: type) -> bool:
     """Whether no class of a library's reads its instances' attributes without naming them."""
     return all(
-        base in _PLAIN_BASES or not is_a_librarys(base) or is_a_ready_model(base)
+        base in _PLAIN_BASES
+        or not is_a_librarys(base)
+        or is_a_ready_model(base)
+        or (base.__module__, base.__name__) == ("pyro.nn.module", "PyroModule")
         for base in kind.__mro__
     )
 

@@ -139,6 +139,11 @@ class CompiledEngine:
     def has_factor(self) -> bool:
         return any(program.has_factor for program in self._plan.programs)
 
+    @property
+    def notes(self) -> dict[Any, Any]:
+        """All that the steps of a `LoopTask` have noted."""
+        return {key: note for program in self._plan.programs for key, note in program.notes.items()}
+
     def is_alike_for_all_series(self, task: Task) -> bool:
         """Whether neither the inputs nor the model's constants tell the series apart."""
         is_shared = task.inputs is None or math.prod(task.inputs.shape[:-2]) == 1

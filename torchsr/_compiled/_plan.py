@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torchsr._compiled._program import Program, trace
 from torchsr._compiled._unsupported import NeedsGradients, Unsupported
+from torchsr._compiled._user_loop import LoopTask
 from torchsr._compiled.loop._memory import COMPLETE, EMPTY, NUM_CASES, PARTIAL, address
 from torchsr._compiled.record._dummy_step import Care, Moment, StepKind
 from torchsr._compiled.record._format import Wanted
@@ -50,7 +52,7 @@ class Plan(NamedTuple):
 class _PlanKey(NamedTuple):
     """`cases` is None if nothing is missing, and `start` if no program reads the time.
 
-    `last` is where a map ends, if that is early.
+    `last` is where a map ends, if that is early. `variants` are a `LoopTask`'s, with its numbers.
     """
 
     is_first: bool
@@ -59,6 +61,7 @@ class _PlanKey(NamedTuple):
     length: int
     cases: bytes | None
     last: int | None
+    variants: Hashable
     start: int | None = None
 
 
@@ -95,6 +98,7 @@ class Programs:
             y.shape[-2],
             cases if cases is None else cases.tobytes(),
             int(task.lengths.max()) if task.points and task.lengths is not None else None,
+            (*task.variants, task.numbers.tobytes()) if isinstance(task, LoopTask) else None,
         )
         plan = self._plans.get(key) or self._plans.get(key._replace(start=task.start))
         if plan is None:
@@ -117,7 +121,8 @@ class Programs:
             # Single steps, until one leaves the state's dtypes as they are; then all the others.
             previous_size = task.y.shape[-1] if index else _previous_size(task)
             case = int(cases[index].argmax())
-            moment = Moment(task.start + index, case, layouts[-1], previous_size, carries)
+            ((variant, _),) = _by_variant(task, np.array([index]))
+            moment = Moment(task.start + index, case, layouts[-1], previous_size, carries, variant)
             # That spares a program which would serve only to tell. A needless gradient is zero.
             if index and not carries and self._wanted and self._replayer:
                 carries = self._replayer.is_known_to_carry(moment)
@@ -128,8 +133,9 @@ class Programs:
                 moment = moment._replace(carries=(carries := True))
             end, covered = length if is_settled else index + 1, []
             for case in (COMPLETE, PARTIAL, EMPTY):
-                if len(steps := cases[index:end, case].nonzero()[0]):
-                    covered += self._cover(task, index + steps, moment._replace(case=case))
+                of_this_case = index + cases[index:end, case].nonzero()[0]
+                for variant, steps in _by_variant(task, of_this_case):
+                    covered += self._cover(task, steps, moment._replace(case=case, variant=variant))
             if not carries and any(program.carries for _, program in covered):
                 carries = True
                 if is_settled:  # These steps are each other's parents.
@@ -267,6 +273,15 @@ def _nothing(y: Tensor) -> Layout:
     return Layout((UNNAMED,), (0,), (y.dtype,))
 
 
+def _by_variant(task: Task, steps: np.ndarray) -> list[tuple[Hashable, np.ndarray]]:
+    """Each variant that occurs among these steps, with its own."""
+    if not isinstance(task, LoopTask):
+        return [(None, steps)] if len(steps) else []
+    numbers = task.numbers[steps]
+    groups = ((variant, steps[numbers == n]) for n, variant in enumerate(task.variants))
+    return [(variant, own) for variant, own in groups if len(own)]
+
+
 def _or_complete(cases: np.ndarray | None, length: int) -> np.ndarray:
     return np.tile(np.arange(NUM_CASES) == COMPLETE, (length, 1)) if cases is None else cases
 
@@ -278,6 +293,8 @@ def _previous_size(task: Task) -> int:
 
 def _is_light(task: Task) -> bool:
     """Whether an eager step takes less time than a trace."""
+    if isinstance(task, LoopTask):  # Each of its traces takes three records.
+        return True
     layer: Any = task.resampler
     return layer._num_candidates(task.num_particles) * math.prod(task.y.shape[:-2]) < 20_000
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsr._compiled._unsupported import IN_THE_GRADIENT, Ambiguous, Unsupported
+from torchsr._compiled._user_loop import LoopTask
 from torchsr._compiled.lower._elements import TOO_LARGE
 from torchsr._compiled.lower._lowering import Failed, Lowered, lower
 from torchsr._compiled.record._belongings import Belongings
@@ -34,6 +35,7 @@ class Program(NamedTuple):
         boundary: the constants that need one, in the order of the adjoint's gradients.
         alarms: functions for a backward pass to call.
         has_factor: whether the model called `step.factor`.
+        notes: those of a `LoopStep`.
     """
 
     lowered: Lowered
@@ -49,6 +51,7 @@ class Program(NamedTuple):
     carries: bool
     alarms: list[Any]
     has_factor: bool
+    notes: dict[Any, Any]
     boundary: Sequence[Tensor] = ()
     cost: float = 0
 
@@ -86,6 +89,8 @@ def trace(
 ) -> Program:
     """Raises `Unsupported`, `NeedsGradients`, or whatever the model does."""
     belongings = belongings or Belongings(survey(task.laws.model, task.guides))
+    if isinstance(task, LoopTask):
+        task.refuse_the_unseen(belongings.found)
     most = Care.PLAIN if moment.t else Care.THOROUGH
     for care in list(Care)[least:most]:
         try:
@@ -146,7 +151,7 @@ def _trace(
             # It raises again, with the line.
             record_step(task, moment, way._replace(locate=True), belongings)
         raise
-    record, recorder, dial, layout, angles, carries, has_factor = recording
+    record, recorder, dial, layout, angles, carries, has_factor, notes = recording
     if dial.converted and way.care == Care.QUICK:
         belongings.restore()
         return None
@@ -164,14 +169,16 @@ def _trace(
     if lowered.has_lone_draws and task.proposal is not None:
         # Not `Unsupported`, so that the eager engine gets to say what is wrong with it.
         raise TypeError("A proposal does not go with one draw for all candidates.")
-    notes = recorder.places, dial.place, carries, recorder.alarms, has_factor
-    program = Program(lowered, b"", 0, dial.columns, dial.conditions, layout, angles, way, *notes)
+    rest = recorder.places, dial.place, carries, recorder.alarms, has_factor, notes
+    program = Program(lowered, b"", 0, dial.columns, dial.conditions, layout, angles, way, *rest)
     program = program.bound(recorder.numbers, recorder.constants, recorder.tensors)
     guides = (getattr(each, "__code__", type(each)) for each in (task.proposal, task.look_ahead))
     authors = type(task.laws.model), *guides
     if belongings.were_written_to or authors not in _vetted.setdefault(lowered, set()):
         _vet(task, moment, way._replace(locate=False), belongings, recording)
-        _vetted.setdefault(lowered, set()).add(authors)
+        # One class wraps all users' loops, so it tells nothing of whose code was seen.
+        if not isinstance(task, LoopTask):
+            _vetted.setdefault(lowered, set()).add(authors)
     return program
 
 
@@ -181,25 +188,25 @@ def _more_than(dummies: int) -> int:
 
 def _vet(task: Task, moment: Moment, way: Way, belongings: Belongings, first: Recording) -> None:
     """Check that the constants are constants: the same again, and for other dummies."""
-    numbers, constants = first.recorder.numbers, first.recorder.constants
+
+    def numbers(recording: Recording) -> str:
+        of_the_time = [column(moment.t) for column in recording.dial.columns]
+        return repr([*recording.recorder.numbers, *of_the_time])
+
+    constants = first.recorder.constants
     again = record_step(task, moment, way, belongings)
-    same = repr(again.recorder.numbers) == repr(numbers) and again.recorder.constants == constants
+    same = numbers(again) == numbers(first) and again.recorder.constants == constants
     if not (same and again.record == first.record):
         raise Unsupported(
             "a method gives another result when it is called again, as with a counter or with "
             "random numbers that are not torch's"
         )
     try:
-        other = record_step(
-            task, moment, way._replace(dummies=way.dummies + 2), belongings
-        ).recorder
+        other = record_step(task, moment, way._replace(dummies=way.dummies + 2), belongings)
     except Ambiguous:
-        other = record_step(
-            task, moment, way._replace(dummies=way.dummies + 4), belongings
-        ).recorder
-    if [entry.name for entry in other.entries] == [entry.name for entry in first.record.entries]:
-        pairs = zip(constants, other.constants, strict=False)
-        if repr(other.numbers) != repr(numbers) or any(
-            len(a) == len(b) and a != b for a, b in pairs
-        ):
+        other = record_step(task, moment, way._replace(dummies=way.dummies + 4), belongings)
+    names = [[entry.name for entry in each.record.entries] for each in (other, first)]
+    if names[0] == names[1]:
+        pairs = zip(constants, other.recorder.constants, strict=False)
+        if numbers(other) != numbers(first) or any(len(a) == len(b) and a != b for a, b in pairs):
             raise Unsupported("it computes with the number of particles that a method is given")

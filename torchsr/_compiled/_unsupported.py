@@ -47,5 +47,13 @@ class Ambiguous(Unsupported):
     """The number of dummies is the size of another axis too, and that changes what torch does."""
 
 
+class SideEffect(BaseException):
+    """Step `t` of a `LoopTask` changes something. No more careful trace would cure that."""
+
+    def __init__(self, t: int, reason: str) -> None:
+        super().__init__(reason)
+        self.t, self.reason = t, reason
+
+
 class NeedsGradients(BaseException):
     """The step reads a tensor that requires a gradient."""

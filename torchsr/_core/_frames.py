@@ -10,7 +10,8 @@ import torch
 
 _HERE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _TORCH = os.path.dirname(torch.__file__) + os.sep
-_LIBRARIES = (_TORCH, _HERE, f"{os.sep}pyro{os.sep}distributions")
+_OF_PYRO = ("distributions", "poutine", "primitives.py")
+_LIBRARIES = (_TORCH, _HERE, *(f"{os.sep}pyro{os.sep}{part}" for part in _OF_PYRO))
 _READY = (_HERE + "models", _HERE + "proposals")
 # These only hand a call on, from `x // 2` to a mode, or from one mode to the next.
 _RELAYS = (_TORCH + "_tensor.py", _TORCH + "overrides.py")

@@ -20,7 +20,7 @@ from torch.distributions import Transform
 from torchsr._compiled._unsupported import Unsupported
 from torchsr._compiled.record._bytes import bytes_of
 from torchsr._compiled.record._dummies import Traced
-from torchsr._compiled.record._holders import Holder, holders, lies_in_a_library
+from torchsr._compiled.record._holders import Holder, changed_key, holders, lies_in_a_library
 from torchsr._compiled.record._stand_ins import is_stand_in
 from torchsr._compiled.reuse import _places
 from torchsr._compiled.reuse._findings import CACHE, Findings
@@ -35,11 +35,12 @@ class Belongings:
     """What a survey has found, as it is now.
 
     Attributes:
+        found: that survey's.
         were_written_to: whether the last record ended with any of them changed.
     """
 
     def __init__(self, found: Findings) -> None:
-        self._found, self.were_written_to = found, False
+        self.found, self.were_written_to = found, False
         things = [thing for _, thing, _ in found.things.values()]
         self._transforms = [(vars(t), dict(vars(t))) for t in things if isinstance(t, Transform)]
         with _torch_internals.without_function_modes():
@@ -58,9 +59,9 @@ class Belongings:
         """Whether the memory that `tensor` has borrowed from NumPy may be the user's."""
         storage = tensor.untyped_storage()
         memory = np.asarray((ctypes.c_uint8 * storage.nbytes()).from_address(storage.data_ptr()))
-        if self._found.opaque or any(np.may_share_memory(memory, a) for a in self._arrays()):
+        if self.found.opaque or any(np.may_share_memory(memory, a) for a in self._arrays()):
             return True
-        others = (leaf.untyped_storage() for leaf in self._found.leaves)
+        others = (leaf.untyped_storage() for leaf in self.found.leaves)
         return any(0 <= storage.data_ptr() - each.data_ptr() < each.nbytes() for each in others)
 
     def inspect(self, is_traced: Callable[[Tensor], bool]) -> None:
@@ -74,6 +75,19 @@ class Belongings:
                 raise Unsupported(f"{reason}, in {_places.in_words(place)}")
         self.were_written_to = bool(changed or moved or self._overwritten or self._rewritten())
 
+    def first_change(self) -> str:
+        """In words, one of the things that the last record changed."""
+        with _torch_internals.without_function_modes():
+            for holder, before, _ in self._changed():
+                place, owner = holder.place, holder.owner
+                if type(owner) is dict and self._thing_at(place) is not owner:  # Attributes.
+                    place = place, _places.ATTRIBUTE, changed_key(owner, before)
+                return _places.in_words(place)
+        return "a tensor or an array in place"
+
+    def _thing_at(self, place: Place) -> Any:
+        return next((thing for _, thing, at in self.found.things.values() if at is place), None)
+
     def restore(self) -> None:
         """It may be called again, if it was interrupted."""
         self._forget_transformed_values()
@@ -82,10 +96,10 @@ class Belongings:
                 ctypes.memmove(tensor.data_ptr(), data, len(data))
             changed, moved = self._changed(), self._moved()
             # If the step's code cannot have made these changes, another thread has.
-            if self._found.mentions.writes or self._place_of_a_dummy(changed, moved):
+            if self.found.mentions.writes or self._place_of_a_dummy(changed, moved):
                 for holder, before, new in changed:
                     # A cache can only be emptied, and a library's tables are seen only in part.
-                    is_left = type(holder.owner) is CACHE or lies_in_a_library(holder, self._found)
+                    is_left = type(holder.owner) is CACHE or lies_in_a_library(holder, self.found)
                     if not is_left or self._hold_a_dummy(new):
                         holder.write(holder.owner, before)
                 for whereabouts in moved:
@@ -114,13 +128,13 @@ class Belongings:
         return [each for each in self._tensors if each.has_changed()]
 
     def _arrays(self) -> list[np.ndarray]:
-        return [np.asarray(array) for array, _, _ in self._found.arrays]
+        return [np.asarray(array) for array, _, _ in self.found.arrays]
 
     def _rewritten(self) -> list[tuple[np.ndarray, bytes]]:
         """The arrays that have other values, with their old bytes."""
         return [
             (np.asarray(array), data)
-            for array, form, data in (self._found.arrays if self._found.mentions.writes else ())
+            for array, form, data in (self.found.arrays if self.found.mentions.writes else ())
             if (array.shape, array.dtype) == form and array.tobytes() != data
         ]
 
@@ -132,7 +146,7 @@ class Belongings:
                 return holder.place
         for tensor, *_ in moved:
             if self._hold_a_dummy([tensor, _gradient(tensor)]):
-                return self._found.things[id(tensor)][2]
+                return self.found.things[id(tensor)][2]
         return None
 
     def _hold_a_dummy(self, values: list[Any]) -> bool:
@@ -145,7 +159,7 @@ class Belongings:
                     return True
             elif is_stand_in(value):
                 return True
-            elif id(value) not in seen and id(value) not in self._found.things:
+            elif id(value) not in seen and id(value) not in self.found.things:
                 seen.add(id(value))
                 if kind is types.FunctionType:
                     waiting += value.__closure__, value.__defaults__, value.__kwdefaults__

@@ -8,6 +8,7 @@ A stand-in that is hashed is on its way into a dict or a cache. So the step is r
 the number itself in that one's place.
 """
 
+import dataclasses
 import operator
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -24,8 +25,38 @@ from torchsr._core._frames import users_line
 OfTime = Callable[[int], Any]
 
 
-def _now(t: int) -> int:
-    return t
+@dataclasses.dataclass(frozen=True)
+class Line:
+    """`offset + rate * t`. Unlike other functions of the time, two of these can be compared."""
+
+    offset: int
+    rate: int
+
+    def __call__(self, t: int) -> int:
+        return self.offset + self.rate * t
+
+
+_NOW = Line(0, 1)
+
+
+def _combined(operation: Callable[..., Any], arguments: tuple) -> OfTime:
+    """The function of the time that `operation` makes of clocks and numbers."""
+    parts = [a._function if type(a) is Clock else _constant(a) for a in arguments]
+
+    def function(t: int) -> Any:
+        return operation(*[part(t) for part in parts])
+
+    rates = [part.rate for part in parts if type(part) is Line]
+    is_straight = operation in (operator.add, operator.sub) or (
+        operation is operator.mul and 0 in rates
+    )
+    if is_straight and len(rates) == len(parts):
+        return Line(function(0), function(1) - function(0))
+    return function
+
+
+def _constant(value: Any) -> OfTime:
+    return Line(value, 0) if type(value) is int else lambda t: value
 
 
 class UsedAsKey(Unsupported):
@@ -48,6 +79,7 @@ class Dial:
         conditions: functions of it, each with the value that the record needs it to have.
         converted: whether a real number was read off it.
         place: the user's line that first needed its value.
+        intercept: gets the clock's function and each condition first, and may take that over.
     """
 
     def __init__(self, t: int, recorder: Recorder, plain: Mapping[int, str | None]) -> None:
@@ -57,8 +89,9 @@ class Dial:
         self.conditions: list[tuple[OfTime, Any]] = []
         self.converted = False
         self.place: str | None = None
+        self.intercept: Callable[[OfTime, OfTime, Any], bool] | None = None
 
-    def clock(self, function: OfTime = _now) -> Any:
+    def clock(self, function: OfTime = _NOW) -> Any:
         """What stands for `function(step.t)`."""
         number, self._num_clocks = self._num_clocks, self._num_clocks + 1
         clock = Clock(self, function, number)
@@ -83,7 +116,13 @@ class Clock(StandIn):
         value = convert(function(self._dial.t))
         if self._dial.is_stopped:
             return value
-        self._dial.conditions.append((lambda t: convert(function(t)), value))
+
+        def converted(t: int) -> Any:
+            return convert(function(t))
+
+        if self._dial.intercept and self._dial.intercept(function, converted, value):
+            return value
+        self._dial.conditions.append((converted, value))
         self._dial.place = self._dial.place or users_line()
         self._dial.converted |= isinstance(value, float)
         return value
@@ -98,8 +137,7 @@ class Clock(StandIn):
             return operation(*map(plain, arguments))
         if any(type(a) is Clock and a._dial.is_stopped for a in arguments):
             return operation(*map(plain, arguments))
-        parts = [a._function if type(a) is Clock else (lambda _, a=a: a) for a in arguments]
-        return self._dial.clock(lambda t: operation(*[part(t) for part in parts]))
+        return self._dial.clock(_combined(operation, arguments))
 
     def _tensor(self, dtype: torch.dtype | None) -> Tensor:
         dial, value = self._dial, self._function(self._dial.t)
@@ -108,14 +146,15 @@ class Clock(StandIn):
         if dial.is_stopped:
             return torch.tensor(value, dtype=dtype or own)
         function = self._function
-        if function is not _now and not isinstance(value, float):  # As 2 ** -t, it may become one.
+        # As 2 ** -t, it may become a real number.
+        if type(function) is not Line and not isinstance(value, float):
             dial.conditions.append((lambda t: type(function(t)), type(value)))
         dial.columns.append(function)
         return dial.recorder.source((Frame.CLOCK, len(dial.columns) - 1), (), dtype or own)
 
     def __eq__(self, other: Any) -> Any:
         # The first step has a record of its own, and the library asks this at every other.
-        if self._function is _now and type(other) is int and other == 0:
+        if self._function == _NOW and type(other) is int and other == 0:
             return False
         return self._with(operator.eq, self, other)
 

@@ -3,12 +3,14 @@
 import contextlib
 import enum
 import math
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchsr._compiled._unsupported import Unsupported
+from torchsr._compiled._unsupported import SideEffect, Unsupported
+from torchsr._compiled._user_loop import LoopStep, LoopTask
 from torchsr._compiled.backward._record_backward import record_backward
 from torchsr._compiled.code._kernel import Frame
 from torchsr._compiled.loop._memory import EMPTY, PARTIAL
@@ -35,17 +37,20 @@ class StepKind(NamedTuple):
     layout: Layout
     previous_size: int
     carries: bool
+    variant: Hashable
 
 
 class Moment(NamedTuple):
     """A step to be recorded: its time, how much of y it has, its parents' layout, and the
-    size of `previous_y`, or 0. `carries` says that the parents need a gradient."""
+    size of `previous_y`, or 0. `carries` says that the parents need a gradient. `variant` is as in
+    a `LoopTask`."""
 
     t: int
     case: int
     layout: Layout
     previous_size: int
     carries: bool
+    variant: Hashable = None
 
     @property
     def kind(self) -> StepKind:
@@ -85,6 +90,7 @@ class Recording(NamedTuple):
     angles: tuple[int, ...]
     carries: bool
     has_factor: bool
+    notes: dict[Any, Any]
 
 
 class _Attributes:
@@ -136,6 +142,8 @@ def record_step(
         finally:
             recorder.release()
         belongings.inspect(recorder.is_traced)
+        if belongings.were_written_to and isinstance(task, LoopTask):
+            raise SideEffect(moment.t, f"it changes {belongings.first_change()}")
     except BaseException:
         belongings.restore()
         raise
@@ -147,7 +155,7 @@ def record_step(
 @_interrupts.restoring_modes
 def _record(task: Task, moment: Moment, way: Way, dial: Dial, short_loops: list[Any]) -> Recording:
     strict, care, dummies, _, wanted, singular, unrolled, _ = way
-    t, case, layout, previous_size, carries = moment
+    t, case, layout, previous_size, carries, variant = moment
     dtype, batch, recorder = task.laws.dtype, task.y.shape[:-2], dial.recorder
     row, parents = 0, {}
     for name, size, kind in zip(*layout, strict=True):
@@ -189,6 +197,9 @@ def _record(task: Task, moment: Moment, way: Way, dial: Dial, short_loops: list[
     )
     attributes = _Attributes(model, task)
     nothing = contextlib.nullcontext()
+    notes: dict[Any, Any] = {}
+    if isinstance(propagation, LoopStep):
+        propagation.variant, propagation.dial, propagation.notes = variant, dial, notes
     with (
         torch.inference_mode(False) if torch.is_inference_mode_enabled() else nothing,
         ScalarCalls(recorder) if care >= Care.THOROUGH else nothing,
@@ -213,4 +224,4 @@ def _record(task: Task, moment: Moment, way: Way, dial: Dial, short_loops: list[
     sizes = (8 * len(recorder.numbers), *map(len, recorder.constants))
     entries, carries = tuple(recorder.entries), any(part.requires_grad for part in children)
     record = Record(dtype, dummies, batch, entries, state, increment, strict, sizes, backward)
-    return Recording(record, recorder, dial, Layout.of(x), angles, carries, laws.has_factor)
+    return Recording(record, recorder, dial, Layout.of(x), angles, carries, laws.has_factor, notes)

@@ -85,6 +85,13 @@ def _pairs(references: list[Any]) -> dict[Any, Any]:
     return dict(zip(references[:half], references[half:], strict=True))
 
 
+def changed_key(items: dict, references: list[Any]) -> Any:
+    """One whose value is not as it was when these `references` were read."""
+    before = _pairs(references)
+    keys = (key for key in items | before if items.get(key, ABSENT) is not before.get(key, ABSENT))
+    return next(keys, "__dict__")
+
+
 def _write_dict(items: dict, references: list[Any]) -> None:
     before = _pairs(references)
     # Not by emptying it, since it may be the attributes of a model that another thread is using.

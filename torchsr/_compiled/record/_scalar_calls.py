@@ -17,6 +17,7 @@ from torchsr._compiled._unsupported import BUILDS_A_TENSOR, Unsupported
 from torchsr._compiled.record._dummies import Traced
 from torchsr._compiled.record._recorder import Recorder
 from torchsr._compiled.record._stand_ins import indexed, is_stand_in
+from torchsr._compiled.reuse import _names
 from torchsr._core import _runtime, _torch_internals
 from torchsr._core._frames import users_line
 
@@ -48,8 +49,24 @@ def _math_in(function: types.FunctionType) -> dict[str, Any]:
     return swaps
 
 
+def following_math(method: Any) -> Any:
+    """A copy of a function or a method in which `math.cos(step.t)` is a stand-in too."""
+    function = getattr(method, "__func__", method)
+    if not (isinstance(function, types.FunctionType) and (swaps := _math_in(function))):
+        return method
+    # The copy has globals of its own, where an assignment would be lost.
+    if _names.in_code(function.__code__).stores_globals:
+        return method
+    names = function.__globals__ | swaps
+    new = types.FunctionType(
+        function.__code__, names, None, function.__defaults__, function.__closure__
+    )
+    new.__kwdefaults__ = function.__kwdefaults__
+    return new if method is function else types.MethodType(new, method.__self__)
+
+
 def with_following_math(model: Any) -> Any:
-    """A copy of `model` in whose methods `math.cos(step.t)` is a stand-in too."""
+    """A copy of `model` whose methods are `following_math`."""
     copy = _runtime.snapshot(model)
     for name, inner in model._modules.items():
         if hasattr(inner, "transition"):  # A model that this one wraps.
@@ -60,15 +77,8 @@ def with_following_math(model: Any) -> Any:
         if not isinstance(member, types.FunctionType | staticmethod | types.MethodType):
             continue
         method = getattr(copy, name)
-        function = getattr(method, "__func__", method)
-        if not (isinstance(function, types.FunctionType) and (swaps := _math_in(function))):
-            continue
-        names = function.__globals__ | swaps
-        new = types.FunctionType(
-            function.__code__, names, None, function.__defaults__, function.__closure__
-        )
-        new.__kwdefaults__ = function.__kwdefaults__
-        vars(copy)[name] = new if method is function else types.MethodType(new, method.__self__)
+        if (new := following_math(method)) is not method:
+            vars(copy)[name] = new
     return copy
 
 

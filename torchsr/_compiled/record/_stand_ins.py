@@ -47,7 +47,7 @@ class StandIn:
         return getattr(self._value(), name)
 
     def __format__(self, specification: str) -> str:
-        return format(self._value(), specification)
+        return self._value(lambda value: format(value, specification))
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
         if method != "__call__" or kwargs:

@@ -1,0 +1,56 @@
+"""A task that stands in for a loop which the user would otherwise write in Python.
+
+The code of such a loop's steps was not written for the engine. It may get other kinds of argument
+at each step, and is free to have side effects. So more must be proved before it is compiled.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from torchsr._compiled._unsupported import Unsupported
+from torchsr._compiled.record._clock import Dial
+from torchsr._compiled.reuse import _places
+from torchsr._compiled.reuse._findings import Findings
+from torchsr._step._propagation import Propagation
+from torchsr._step._task import Task
+
+
+@dataclass(slots=True, kw_only=True)
+class LoopTask(Task):
+    """Its `propagation` is a `LoopStep`.
+
+    Attributes:
+        variants: the kinds of step, each of which is traced by itself.
+        numbers: `[T]`, each step's place among those.
+        drivers: what the loop itself changes between the steps, which those must not read.
+    """
+
+    variants: Sequence[Hashable]
+    numbers: np.ndarray
+    drivers: tuple[Any, ...]
+
+    def refuse_the_unseen(self, found: Findings) -> None:
+        """A side effect would go unnoticed in what cannot be watched."""
+        for driver in self.drivers:
+            if id(driver) in found.things:
+                place = _places.in_words(found.things[id(driver)][2])
+                raise Unsupported(f"it reads the filter itself, as {place}")
+        if found.opaque:
+            raise Unsupported(f"it may have side effects, since {found.opaque}")
+
+
+@dataclass(slots=True)
+class LoopStep(Propagation):
+    """A step of a `LoopTask`. It is only ever traced.
+
+    Attributes:
+        variant, dial: those of the record that is being made.
+        notes: what the step has to tell the task's owner. They are kept with its program.
+    """
+
+    variant: Any = None
+    dial: Dial = field(init=False)
+    notes: dict[Any, Any] = field(default_factory=dict)

@@ -1,0 +1,35 @@
+"""Finds the draws that all particles share eagerly, and that a kernel would repeat for each."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsr._compiled.record._format import Ref
+from torchsr._compiled.record._recorder import Recorder
+
+
+def has_shared_draws(recorder: Recorder, results: Iterable[Tensor]) -> bool:
+    """Whether the `results` depend on a draw that has no axis for the particles.
+
+    One that nothing uses does no harm, as in `pyro.param("w", torch.randn(2))`.
+    """
+    needed = {recorder.ref(each).storage for each in results if recorder.is_traced(each)}
+    for entry in reversed(recorder.entries):
+        if needed.isdisjoint(ref.storage for ref in entry.results):
+            continue
+        is_random = torch.Tag.nondeterministic_seeded in getattr(entry.op, "tags", ())
+        if is_random and math.prod(entry.results[0].shape) % recorder.dummies:
+            return True
+        needed.update(ref.storage for ref in _refs((entry.args, entry.kwargs)))
+    return False
+
+
+def _refs(arguments: Any) -> Iterator[Ref]:
+    for each in arguments:
+        if type(each) is Ref:
+            yield each
+        elif type(each) is tuple:
+            yield from _refs(each)

@@ -1,36 +1,22 @@
-"""Checks that read values, and so wait for the device: of a whole run, and of Pyro's sites."""
+"""Checks that read values, and so wait for the device: of a whole run, and of draws."""
 
 import math
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from torchsr._core._errors import FilterCollapse, ModelFault
-from torchsr._scoring import _validity
 from torchsr._step._inspection import (
-    density_complaint,
     draw_complaint,
-    parameter_complaint,
     raising,
 )
-
-
-def check_parameters(source: str, t: int, law: Distribution, hidden: Tensor | None = None) -> None:
-    for name, constraint, valid in _validity.checks(law, hidden):
-        raising(t)(valid, *parameter_complaint(source, law, name, constraint))
 
 
 def check_draws(source: str, t: int, values: Tensor) -> None:
     # The sum is quicker to look at, but may overflow by itself.
     if not math.isfinite(values.detach().sum()):
         raising(t)(values.isfinite(), *draw_complaint(source))
-
-
-def check_log_density(source: str, t: int, log_density: Tensor) -> None:
-    if log_density.numel() and not log_density.max().item() < math.inf:
-        raising(t)(log_density < math.inf, *density_complaint(source))
 
 
 def _first(flags: Tensor, start: int) -> tuple[int, str]:

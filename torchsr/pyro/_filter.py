@@ -2,23 +2,24 @@
 
 import math
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Mapping, Sized
 from typing import Any
 
 import pyro
 import pyro.distributions
 import pyro.infer
 from pyro import poutine
-from pyro.nn import PyroModule, pyro_method
 from torch import Tensor, nn
 
 from torchsr._core import _checks, _runtime
 from torchsr._step import _faults
-from torchsr.pyro import _population
-from torchsr.pyro._population import Fields
-from torchsr.pyro._sites import Recording, Weighing
+from torchsr.pyro import _one_step, _population
+from torchsr.pyro._ledger import Ledger
+from torchsr.pyro._population import Fields, Population
+from torchsr.pyro._sites import Weighing
 from torchsr.pyro._state import State
 from torchsr.resampling import SystematicResampler
+from torchsr.results import FilterResult
 
 _PYRO_HOOKS = ("_update_weights", "_maybe_importance_resample", "_importance_resample")
 # What `k="auto"` draws of each parent, until a step has shown how sharp the observations are.
@@ -53,6 +54,8 @@ class SMCFilter:
     draws: Tensor
     log_likelihood: Tensor
     _copies = _FIRST_COPIES
+    # What `compile` leaves.
+    _runner: Any = None
 
     def __init__(
         self,
@@ -99,6 +102,43 @@ class SMCFilter:
             raise RuntimeError("Call `init` before `step`.")
         self._advance("step", self.t + 1, dict(self.state), self.state._log_weights, args, kwargs)
 
+    def run(self, ys: Iterable[Any], *more: Iterable[Any]) -> FilterResult:
+        """Take a step for each item of the series, as `for row in zip(ys, *more): step(*row)`.
+
+        It goes on from the last `init`, `step` or `run`. After an error, the filter is as the last
+        good step left it.
+
+        Args:
+            ys, more: tensors `[T, ...]`, lists or other iterables, one for each argument of `step`.
+
+        Returns:
+            A `FilterResult` of these T steps. Its `mean` and `variance` hold `[T, D]` for each key
+            of the last state, where D is the size of one particle's field.
+        """
+        if self.t < 0:
+            raise RuntimeError("Call `init` before `run`.")
+        _check_series(series := (ys, *more))
+        ledger = Ledger(self)
+        if self._runner is None:
+            ledger.take_steps(zip(*series, strict=False))
+        else:
+            self._runner.run(self, series, ledger)
+        return ledger.result()
+
+    def compile(self, *, strict: bool = False) -> None:
+        """On the CPU, have `run` take its steps as machine code from now on, `backward` included.
+
+        `init` and `step` stay as they are. A model that cannot be compiled runs eagerly, with one
+        warning.
+
+        Args:
+            strict: raise a `RuntimeError` in place of that warning.
+        """
+        from torchsr.pyro._compiling._runner import Runner
+
+        _checks.instance("strict", strict, bool)
+        self._runner = Runner(strict)
+
     def get_empirical(self) -> dict[Hashable, pyro.distributions.Empirical]:
         """The weighted particles of each of the state's fields."""
         weights = self.state._log_weights
@@ -123,12 +163,16 @@ class SMCFilter:
         except BaseException:
             self.state._replace(before, self.num_particles)
             raise
+        self._adopt(new, t)
+        self._copies = copies
+
+    def _adopt(self, new: Population, t: int) -> None:
+        """Move on to the particles of step `t`."""
         self.state._replace(new.fields, self.num_particles)
         self.state._log_weights = new.log_weights
         self._exact_total: Tensor = new.log_increment + (self._exact_total if t else 0)
         self.t, self.log_likelihood = t, self._exact_total.to(new.log_weights.dtype)
         self.ess, self.distinct, self.draws = new.ess, new.distinct, new.draws
-        self._copies = copies
 
     def _refuse_pyro_hooks(self) -> None:
         for name in _PYRO_HOOKS:
@@ -143,28 +187,23 @@ class SMCFilter:
 
     def _weigh(self, method: str, t: int, args: Any, kwargs: Any) -> Tensor | None:
         """Run the guide and the model on the candidates in `state`."""
-        state, guided = self.state, Recording()
-        parents = dict(state)
+        state, parents = self.state, dict(self.state)
         # Parameters stay visible, so that SVI finds them.
         with poutine.block(expose_types=["param"]), _runtime.unvalidated:
-            plate = self._plate(state._num_particles)
-            if self.guide is not None:
-                state._locked = True
-                try:
-                    with guided, plate:
-                        _call(self.guide, method, state, args, kwargs)
-                finally:
-                    state._locked = False
-            weighing = Weighing(guided.sites, method, t, self.max_plate_nesting, self.resampler)
-            with weighing, plate:
-                _call(self.model, method, state, args, kwargs)
-        state._check()
+            log_increments = _one_step.weigh(
+                self.model,
+                self.guide,
+                lambda program: getattr(program, method)(state, *args, **kwargs),
+                state,
+                self._plate(state._num_particles),
+                lambda sites: Weighing(sites, method, t, self.max_plate_nesting, self.resampler),
+            )
         for key, value in state.items():
             # NaN that was there from the start is a placeholder of the model's own.
             old = parents.get(key, value)
             if value is not old and _has_nan(value) and not _has_nan(old):
                 _faults.check_draws(f"The model's `{method}`, in state[{key!r}],", t, value)
-        return weighing.log_increments(parents.values())
+        return log_increments
 
     def _plate(self, size: int) -> Any:
         if size not in self._plates:
@@ -172,12 +211,22 @@ class SMCFilter:
         return self._plates[size]
 
 
-def _call(owner: Any, method: str, state: State, args: Any, kwargs: Any) -> None:
-    def run(owner: Any) -> None:
-        getattr(owner, method)(state, *args, **kwargs)
-
-    # A PyroModule reports its parameters only from within its own context.
-    (pyro_method(run) if isinstance(owner, PyroModule) else run)(owner)
+def _check_series(series: tuple) -> None:
+    for each in series:
+        if not isinstance(each, Iterable) or getattr(each, "ndim", 1) == 0:
+            raise TypeError(
+                f"`run` takes series with an item for each step, and got a single "
+                f"{type(each).__name__}. To give every step the same, use itertools.repeat."
+            )
+        if isinstance(each, Mapping | str):
+            raise TypeError(
+                f"`run` takes series with an item for each step, and got a {type(each).__name__}. "
+                "Pass a list of them, or each series by itself."
+            )
+    if len(set(lengths := [len(each) for each in series if isinstance(each, Sized)])) > 1:
+        raise ValueError(f"The series must have the same number of steps, not {lengths}.")
+    if 0 in lengths:
+        raise ValueError("The series are empty, and `run` needs at least one step.")
 
 
 def _has_nan(value: Tensor) -> bool:

@@ -14,8 +14,15 @@ from torch.distributions import Distribution, MultivariateNormal
 
 from torchsr._core import _derivatives
 from torchsr._core._weights import score_term, with_axes
-from torchsr._scoring import _densities, _gaussian
-from torchsr._step import _faults, _shapes
+from torchsr._scoring import _densities, _gaussian, _validity
+from torchsr._scoring._supports import all_last
+from torchsr._step import _faults
+from torchsr._step._inspection import (
+    density_complaint,
+    draw_complaint,
+    parameter_complaint,
+    raising,
+)
 from torchsr.resampling._transport import refuse_to_blend
 
 # Exact types: a subclass may draw in a way of its own.
@@ -42,6 +49,8 @@ class Weighing(Messenger):
     """Replays the guide's draws in the model, and sums each candidate's log of f · g / q.
 
     `method` is what errors call the code that runs, or None if the model is one function.
+
+    Only the last four methods read a tensor's values. A step that is traced replaces them.
     """
 
     def __init__(
@@ -73,7 +82,7 @@ class Weighing(Messenger):
         self.weigh_proposal(proposed)
         log_p = self._log_prob("model", site, value)
         self._model_terms.append(self._total(site, _scaled(site, log_p)))
-        if log_p.numel() and log_p.min().item() == -math.inf:
+        if self._may_rule_out(site["fn"], log_p):
             # These candidates have no weight, but the model must still be able to take them.
             impossible = with_axes(log_p == -math.inf, site["fn"].event_dim)
             site["value"] = torch.where(impossible, site["fn"].sample().to(value.dtype), value)
@@ -123,10 +132,13 @@ class Weighing(Messenger):
         return f"Site {site['name']!r} of the {owner}"
 
     def _check(self, role: str, site: Any, hidden: Tensor | None = None) -> None:
-        if is_validation_enabled() and isinstance(site["fn"], Distribution):
-            _faults.check_parameters(self._source(role, site), self._t, site["fn"], hidden)
-        if not site["is_observed"]:
-            _faults.check_draws(self._source(role, site), self._t, site["value"])
+        law, value, source = site["fn"], site["value"], self._source(role, site)
+        if is_validation_enabled() and isinstance(law, Distribution):
+            for name, rule, valid in _validity.checks(law, hidden, len(law.event_shape)):
+                self._require(valid, *parameter_complaint(source, law, name, rule))
+        if not site["is_observed"] and self._may_not_be_finite(value):
+            valid = all_last(value.abs() < math.inf, len(getattr(law, "event_shape", ())))
+            self._require(valid, *draw_complaint(source))
 
     def _log_prob(self, role: str, site: Any, value: Any) -> Tensor:
         """The site's log-density, with its mask applied and its scale not."""
@@ -141,7 +153,8 @@ class Weighing(Messenger):
             log_p = scale_and_mask(law.log_prob(value), mask=site["mask"])
         else:
             log_p = _densities.log_prob(law, value, hidden)
-        _faults.check_log_density(self._source(role, site), self._t, log_p)
+        if self._may_not_be_finite(log_p):
+            self._require(log_p < math.inf, *density_complaint(self._source(role, site)))
         return log_p
 
     def _hidden(self, site: Any, value: Tensor) -> Tensor | None:
@@ -152,14 +165,19 @@ class Weighing(Messenger):
             hidden = with_axes(masked, len(law.event_shape))
         # A value with a particle axis was computed, so a NaN in it is a fault and no gap.
         is_data = site["is_observed"] and value.dim() <= self._nesting + len(law.event_shape)
-        if not is_data or math.isfinite(value.detach().sum()):
+        if not (is_data and self._may_have_gaps(value)):
             return hidden
-        if (value.isinf() if hidden is None else value.isinf() & ~hidden).any():
-            raise ValueError(f"{self._source('model', site)} observes an infinite value.")
+        source, event_dim = self._source("model", site), len(law.event_shape)
+        is_usable = ~value.isinf() if hidden is None else ~value.isinf() | hidden
+        self._require(all_last(is_usable, event_dim), f"{source} observes an infinite value", ".")
         hidden = value.isnan() if hidden is None else value.isnan() | hidden
-        events = hidden.reshape(-1, law.event_shape.numel())
-        if (events.any(-1) != events.all(-1)).any():
-            _shapes.marginal(_densities.has_marginals(law), law, self._t)
+        if not _densities.has_marginals(law):
+            self._require(
+                all_last(hidden, event_dim) | all_last(~hidden, event_dim),
+                f"{source} observes a value that is missing in some coordinates only",
+                f", and the marginal of {type(law).__name__} is not known. Set the whole event to "
+                "NaN, or observe it with an elementwise distribution or a MultivariateNormal.",
+            )
         return hidden
 
     def _total(self, site: Any, log_p: Tensor) -> Tensor:
@@ -172,6 +190,20 @@ class Weighing(Messenger):
         if log_p.dim() <= self._nesting:
             return log_p.sum()
         return log_p.flatten(1).sum(1) if self._nesting else log_p
+
+    def _require(self, valid: Tensor, problem: str, advice: str) -> None:
+        """`valid` has a site's batch shape, or one that broadcasts to it."""
+        raising(self._t)(valid, problem, advice)
+
+    def _may_not_be_finite(self, values: Tensor) -> bool:
+        """The sum is quicker to look at than each value, though it may overflow by itself."""
+        return not math.isfinite(values.detach().sum())
+
+    def _may_have_gaps(self, data: Tensor) -> bool:
+        return self._may_not_be_finite(data)
+
+    def _may_rule_out(self, law: Any, log_p: Tensor) -> bool:
+        return log_p.numel() > 0 and log_p.min().item() == -math.inf
 
 
 def draw_quickly(site: Any) -> None:

@@ -1,0 +1,1 @@
+"""Takes the steps of `SMCFilter.run` through the compiled engine."""

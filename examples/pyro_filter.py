@@ -44,33 +44,42 @@ def simulate(steps):
     return x, x + NOISE * torch.randn(steps, SIZE)
 
 
-@torch.no_grad()
-def test(name, smc):
+def step_by_step(smc):
+    """All that Pyro's own filter offers."""
     smc.init()
     means = []
     for y_t in y:
         smc.step(y_t)
         means.append(smc.get_empirical()["x"].mean)
-    errors = (torch.stack(means) - x).norm(dim=-1)
+    return torch.stack(means)
+
+
+def at_once(smc):
+    smc.init()
+    return smc.run(y).mean["x"]
+
+
+@torch.no_grad()
+def test(name, smc, means_of=at_once):
+    errors = (means_of(smc) - x).norm(dim=-1)
     print(f"{name:<24} RMSE {errors.square().mean().sqrt():.3f}")
     ax.semilogy(errors, label=name)
 
 
 x, y = simulate(args.steps)
 (ax,) = common.panels(1)
-test("Pyro", pyro.infer.SMCFilter(Model(), Guide(), 100, 0))
+test("Pyro", pyro.infer.SMCFilter(Model(), Guide(), 100, 0), step_by_step)
 resampler = torchsr.SemiIndependentResampler(k=50)
 test("torchsr, k=50", torchsr.pyro.SMCFilter(Model(), Guide(), 100, 0, resampler=resampler))
 
 pathwise = torchsr.SystematicResampler(gradient="pathwise")
 smc = torchsr.pyro.SMCFilter(Model(), Guide(), 4, 0, resampler=pathwise)
+smc.compile()
 
 
 def objective(y):
     smc.init()
-    for y_t in y:
-        smc.step(y_t)
-    pyro.factor("likelihood", smc.log_likelihood)
+    pyro.factor("likelihood", smc.run(y).log_likelihood)
 
 
 optimizer = pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.99, "clip_norm": 1.0})

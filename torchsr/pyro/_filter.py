@@ -182,7 +182,8 @@ class SMCFilter:
                 raise TypeError(
                     f"{type(self).__name__} defines `{name}`, a private hook of Pyro's filter "
                     "that this one never calls: here a layer weighs and resamples. Pass "
-                    "resampler=, with a subclass of torchsr.Resampler for a scheme of your own."
+                    "resampler=, with a subclass of torchsr.resampling.Resampler for a scheme of "
+                    "your own."
                 )
 
     def _weigh(self, method: str, t: int, args: Any, kwargs: Any) -> Tensor | None:

@@ -92,8 +92,6 @@ def whole_runs(size, ys, rounds):
     """The seconds that Pyro's filter takes, and ours."""
     theirs, ours = filtering(infer.SMCFilter, size), filtering(torchsr.pyro.SMCFilter, size)
     ours.compile(strict=True)
-    # One call is too short to be timed alone.
-    repeats = max(10_000 // size, 3)
 
     def loop():
         theirs.init()
@@ -103,12 +101,21 @@ def whole_runs(size, ys, rounds):
                 theirs.step(y)
 
     def run():
-        for _ in range(repeats):
-            ours.init()
-            ours.run(ys)
+        ours.init()
+        ours.run(ys)
 
-    times, _ = race({"Pyro": loop, "ours": run}, rounds)
-    return times["Pyro"], times["ours"] / repeats
+    return seconds_of(loop, run, max(10_000 // size, 3), rounds)
+
+
+def seconds_of(slow, quick, repeats, rounds):
+    """For one call of each. The quick one is too short to be timed alone, so it is repeated."""
+
+    def repeatedly():
+        for _ in range(repeats):
+            quick()
+
+    times, _ = race({"slow": slow, "quick": repeatedly}, rounds)
+    return times["slow"], times["quick"] / repeats
 
 
 def training(args):
@@ -116,11 +123,11 @@ def training(args):
     for steps in (100, STEPS):
         clear_param_store()
         ys = observations(steps)
-        times, _ = race({mode: svi_step(ys, mode) for mode in ("eager", "compiled")}, args.rounds)
-        print(f"  {f'{steps:,} steps':<28}{comparison('eager', *times.values())}", flush=True)
+        slow, quick = seconds_of(svi_step(ys, False), svi_step(ys, True), 20, args.rounds)
+        print(f"  {f'{steps:,} steps':<28}{comparison('eager', slow, quick)}", flush=True)
 
 
-def svi_step(ys, mode):
+def svi_step(ys, is_compiled):
     smc = filtering(torchsr.pyro.SMCFilter, 100, LearnedGuide)
 
     def objective():
@@ -128,7 +135,7 @@ def svi_step(ys, mode):
         factor("likelihood", smc.run(ys).log_likelihood)
 
     svi = infer.SVI(objective, lambda: None, optim.Adam({"lr": 0.01}), infer.Trace_ELBO())
-    if mode == "compiled":
+    if is_compiled:
         smc.compile(strict=True)
         for _ in range(4):  # The first calls after a parameter has changed are traced.
             svi.step()

@@ -16,8 +16,10 @@ nav:
       - docs/states.md
       - Ready models: docs/ready-models.md
   - Filtering:
+      - docs/choosing.md
       - docs/compiling.md
       - docs/resampling.md
+      - docs/twisting.md
       - The paper's method: docs/paper.md
       - Checking, smoothing and forecasting: docs/smoothing.md
       - docs/tensorboard.md
@@ -26,6 +28,7 @@ nav:
       - docs/learning.md
       - A neural model: docs/chorales.md
       - docs/pyro.md
+      - docs/pyro-programs.md
       - docs/pyro-parameters.md
   - Look up:
       - docs/reference.md

@@ -95,7 +95,7 @@ def plot(y, result, totals):
         ax.fill_between(range(len(y)), low, high, alpha=0.3, linewidth=0)
         ax.set(xlabel="millisecond", ylabel=f"spikes in {TRIALS} trials")
     whole.set_title("The rate, given all the counts")
-    detail.set(title="Round its peak", xlim=rate.argmax().item() + np.array([-80, 80]))
+    detail.set(title="Round its peak", xlim=rate.argmax().item() + np.array([-40, 120]))
     detail.legend(loc="upper right")
     bins = np.histogram_bin_edges(torch.cat(list(totals.values())).double(), 30)
     for name, runs in totals.items():

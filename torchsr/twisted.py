@@ -159,11 +159,12 @@ class TwistedSMC(ParticleMethod):
         task = self._task(Task, _runtime.placement(self), y, inputs, None, seed, lengths)
         task.history = history
         run, failed = self._twisted_run(task)
-        if (fallen := _values.read(failed & run.running[..., -1].isfinite())).any():
-            if self._audit:
-                self._audit.failures += 1
-            else:
-                _frames.warn(_fallback_warning(fallen, self.twist is None))
+        fallen = _values.read(failed & run.running[..., -1].isfinite())
+        if self._audit:
+            self._audit.runs += 1
+            self._audit.failures += bool(fallen.any())
+        elif fallen.any():
+            _frames.warn(_fallback_warning(fallen, self.twist is None))
         kept = None
         if run.history is not None:
             particles, log_weights, ancestors, layout = run.history

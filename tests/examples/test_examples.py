@@ -13,6 +13,7 @@ import economy
 import laser
 import matplotlib.pyplot as plt
 import measles
+import neuron
 import numpy as np
 import pytest
 import torch
@@ -130,6 +131,8 @@ SMALL = {
     "cholera": "months --particles 50 --seconds 3",
     "laser": "scans.csv --particles 500",
     "economy": "quarters.txt --runs 5 --particles 50",
+    "neuron": "spikes.csv --runs 2",
+    "learn_twist": "--iterations 2 --steps 3",
     "chorales": "music.json --epochs 1 --width 8",
 }
 
@@ -138,6 +141,7 @@ SMALL = {
 def example(tmp_path, monkeypatch, capsys, logs, counts, scans, quarters, music, town, months):
     def run(name, arguments):
         monkeypatch.chdir(tmp_path)
+        (tmp_path / "spikes.csv").write_text("1,3,0,,2,7")
         monkeypatch.setattr(sys, "argv", [name, *arguments.split()])
         runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
         return capsys.readouterr().out
@@ -151,7 +155,7 @@ def test_no_example_is_left_out():
     assert set(re.findall(r"\]\((\w+)\.py\)", index)) == set(SMALL)
 
 
-@pytest.mark.filterwarnings("ignore:The (search|starts|standard errors)")
+@pytest.mark.filterwarnings("ignore:The (search|starts|standard errors|twist failed)")
 @pytest.mark.parametrize("name", SMALL)
 def test_example(name, example, tmp_path):
     output = example(name, SMALL[name])
@@ -168,6 +172,18 @@ def test_example(name, example, tmp_path):
         assert float(re.search(r"position RMSE ([\d.]+)", output)[1]) < 0.08
     with pytest.raises(SystemExit, match="0"):
         example(name, "--help")
+
+
+@pytest.mark.parametrize(
+    "text", ["1,3,,0\n", "1\t3\tNA\t0", "1\n3\nNA\n0", "t,spikes\n0,1\n1,3\n2,\n3,0"]
+)
+def test_spikes_are_read_from_a_line_or_a_column(text, tmp_path):
+    (path := tmp_path / "spikes").write_text(text)
+    np.testing.assert_equal(neuron.read_spikes(path)[:, 0].numpy(), [1, 3, np.nan, 0])
+    for wrong in ("51", "2.5", "x", "-1"):
+        path.write_text(text.replace("3", wrong, 1))
+        with pytest.raises(SystemExit, match="line"):
+            neuron.read_spikes(path)
 
 
 def test_robot_logs_are_read_rightly(logs):

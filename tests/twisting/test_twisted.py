@@ -20,7 +20,7 @@ from support import (
 )
 from torch import nn
 from torch.distributions import Cauchy, Gamma, MultivariateNormal, Normal, Poisson, StudentT
-from twisting_support import COUNTS, NAN, Growth, counts_model, on_a_grid
+from twisting_support import COUNTS, NAN, Counts, Growth, on_a_grid
 
 import torchsr
 from torchsr import KalmanFilter, ParticleFilter, TwistedSMC
@@ -97,7 +97,7 @@ def test_a_named_state_with_a_noiseless_entry_is_exact():
 @may_fall_back
 @over(UNBIASED)
 def test_the_likelihood_is_unbiased(resampler):
-    model = counts_model()
+    model = Counts()
     result = TwistedSMC(model, 3, resampler)(repeated(COUNTS, 2000), history=False)
     assert_unbiased(result.log_likelihood, on_a_grid(model, COUNTS)[0])
 
@@ -153,7 +153,7 @@ def test_a_factor_counts():
 
 
 def test_moments_and_paths_are_the_smoothers_and_the_state_is_the_filters():
-    model = counts_model()
+    model = Counts()
     _, mean, variance = on_a_grid(model, COUNTS)
     result = TwistedSMC(model, 2000)(repeated(COUNTS, 40))
     assert_mean(result.mean[..., 0], mean)
@@ -181,10 +181,10 @@ def test_the_moments_survive_where_the_paths_have_merged():
 
 def test_gradients_match_quadrature():
     mu = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
-    total, mean, _ = on_a_grid(counts_model(mu), COUNTS)
+    total, mean, _ = on_a_grid(Counts(mu), COUNTS)
     exact = [torch.autograd.grad(each, mu, retain_graph=True)[0] for each in (total, mean[1])]
     each = torch.full((200, 1), 0.3, requires_grad=True)
-    result = TwistedSMC(counts_model(each), 300)(repeated(COUNTS, 200))
+    result = TwistedSMC(Counts(each), 300)(repeated(COUNTS, 200))
     with torch.no_grad():
         assert result.variance.isfinite().all()  # Asked for here first, it keeps its gradient.
     for value, wanted in zip((result.log_likelihood, result.mean[:, 1]), exact, strict=True):
@@ -216,7 +216,7 @@ def test_a_missed_mode_is_noticed_though_the_weights_look_healthy():
 def test_the_choice_of_a_twist_knows_nothing_of_the_kept_draws(seed, monkeypatch):
     """With no margin, the first trials decide. Their luck must not show in the estimates."""
     monkeypatch.setattr(_trials, "_DAMNING", 0.0)
-    model, y = counts_model(), torch.tensor([[1.0], [2.0]])
+    model, y = Counts(), torch.tensor([[1.0], [2.0]])
     result = TwistedSMC(model, 3)(repeated(y, 10_000), seed=seed, history=False)
     assert 0.1 < result.is_twisted.float().mean() < 0.9
     exact = on_a_grid(model, y)[0]
@@ -274,7 +274,7 @@ def test_a_twist_of_ones_own_serves_any_model_with_gaps_and_lengths(resampler):
 
 @may_fall_back
 def test_a_proposal_of_ones_own_goes_with_the_fitted_twist():
-    model = counts_model()
+    model = Counts()
     smc = TwistedSMC(model, 5, proposal=lambda prior, x, y, step: Normal(prior.mean + 0.3, 0.9))
     assert_unbiased(smc(repeated(COUNTS, 3000)).log_likelihood, on_a_grid(model, COUNTS)[0])
 
@@ -304,8 +304,8 @@ def test_faults_are_named():
     with pytest.raises(ValueError, match="`transition` gave an invalid `scale` at step 1"):
         TwistedSMC(variant(transition=lambda x, step: Normal(x, -1.0)), 10)([1.0, 2.0])
     with pytest.raises(torchsr.FilterCollapse, match="step 1"):
-        TwistedSMC(counts_model(), 10)([1.0, -2.0])
-    lost = TwistedSMC(counts_model(), 10, on_collapse="continue")([[[1.0], [-2]], [[1], [2]]])
+        TwistedSMC(Counts(), 10)([1.0, -2.0])
+    lost = TwistedSMC(Counts(), 10, on_collapse="continue")([[[1.0], [-2]], [[1], [2]]])
     assert lost.log_likelihood.isfinite().tolist() == [False, True]
     bare = TwistedSMC(ModelM(), 10)([1.0], history=False)
     assert bare.mean is None
@@ -325,7 +325,7 @@ def test_a_twist_that_leads_to_invalid_states_falls_back():
 
 
 def test_a_seed_repeats_the_run_and_leaves_the_generator_alone():
-    smc, before = TwistedSMC(counts_model(), 20, SR(2)), torch.get_rng_state()
+    smc, before = TwistedSMC(Counts(), 20, SR(2)), torch.get_rng_state()
     result = smc(COUNTS, seed=1)
     assert_same(result, copy.deepcopy(smc)(COUNTS, seed=1))
     assert torch.equal(result.paths(3, seed=0), result.paths(3, seed=0))
@@ -338,7 +338,7 @@ def test_a_seed_repeats_the_run_and_leaves_the_generator_alone():
 @pytest.mark.eager_only
 def test_checkpoints_and_transforms_give_the_same_gradient():
     def total(mu, **options):
-        return TwistedSMC(counts_model(mu), 20, **options)(COUNTS, seed=0).log_likelihood
+        return TwistedSMC(Counts(mu), 20, **options)(COUNTS, seed=0).log_likelihood
 
     mu = torch.tensor(0.3, requires_grad=True)
     (plain,) = torch.autograd.grad(total(mu), mu)

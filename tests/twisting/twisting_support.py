@@ -3,7 +3,7 @@
 import math
 
 import torch
-from support import variant
+from support import ModelM
 from torch.distributions import Normal, Poisson
 
 import torchsr
@@ -13,13 +13,14 @@ NAN = math.nan
 COUNTS = torch.tensor([[0.0], [4.0], [NAN], [1.0], [7.0]])
 
 
-def counts_model(mu=0.0):
+class Counts(ModelM):
     """A nonlinear mean, noise that depends on the state, and an observation that is no Gaussian."""
-    return variant(
-        mu,
-        transition=lambda x, step: Normal(0.6 * x + x.sin() / 2, 0.3 + 0.3 * x.sigmoid()),
-        observation=lambda x, step: Poisson(x.exp()),
-    )
+
+    def transition(self, x, step):
+        return Normal(0.6 * x + x.sin() / 2, 0.3 + 0.3 * x.sigmoid())
+
+    def observation(self, x, step):
+        return Poisson(x.exp())
 
 
 class Growth(torchsr.StateSpaceModel):

@@ -37,10 +37,11 @@ class Audit:
     """Lets a caller that makes many runs, as a chain does, judge their twists together.
 
     Attributes:
-        failures: the number of runs in which a twist failed. They give no warning of their own.
+        runs, failures: how many there were, and in how many a twist failed. Those do not warn.
         is_over: make no more trials.
     """
 
+    runs: int = 0
     failures: int = 0
     is_over: bool = False
 

@@ -19,7 +19,7 @@ _PATIENCE = 10
 _NOISE_RUNS = 30
 # A chain does best with a standard deviation of 1 to 1.8 (Sherlock et al., 2015).
 _STICKY = 2.0
-# Twists are trusted after warm-up if its later half has tried this many, and none has failed.
+# Twists are trusted after warm-up if its later half has run this many, and none has failed.
 _TWISTS_TRIED = 50
 _FORMAT = 1
 
@@ -129,12 +129,13 @@ class PMMH(MCMCKernel):
             self._point, self._log_density = posterior.start(params)
             self._params = params
         if self._t == self._warmup_steps:
+            audit = posterior.audit
+            audit.is_over |= not audit.failures and audit.runs >= _TWISTS_TRIED
             self._measure_noise()
             self._accepted, posterior.failures = 0, 0
-            audit = posterior.audit
-            audit.is_over |= not audit.failures and self._t >= 2 * _TWISTS_TRIED
         elif self._t == self._warmup_steps // 2:
-            posterior.audit.failures = 0  # The way in may well lead past absurd parameters.
+            # The way in may well lead past absurd parameters.
+            posterior.audit.runs = posterior.audit.failures = 0
         proposal = self._walk.propose(self._point)
         proposed = posterior.split(proposal)
         log_density = posterior.log_density(proposed)

@@ -61,7 +61,7 @@ def harmful(task: Task, run: Callable[[Task], Outcome]) -> Tensor:
     twisted = trial("few", task, min(size, _FEW), lengths)
     is_even = _is_even(twisted, min(size, _FEW), lengths)
     is_open = ~(is_even & (_lead(untwisted, twisted) <= 0))
-    is_harmful, leads = torch.zeros_like(is_open), []
+    is_harmful, leads = torch.zeros_like(is_open), list[Tensor]()
     while is_open.any() and len(leads) < _MOST_PAIRS:
         # A series that is decided runs for one step only.
         own = torch.where(is_open, task.y.shape[-2] if lengths is None else lengths, 1)

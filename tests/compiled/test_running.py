@@ -3,6 +3,7 @@
 import _thread
 import concurrent.futures
 import copy
+import functools
 import math
 import multiprocessing
 import os
@@ -32,6 +33,7 @@ from support import (
 )
 from torch import distributions as D
 from torch import nn
+from torch.nn import functional as F
 
 import torchsr
 from torchsr import ParticleFilter
@@ -156,6 +158,36 @@ def test_what_cannot_be_compiled_runs_eagerly_with_one_warning(reason):
         assert_same(result, ParticleFilter(model, 6)(y, torch.ones(3), seed=0))
     with pytest.raises(RuntimeError, match=f"cannot be compiled.*{reason}"):
         compiled(model, 6)(y, torch.ones(3))
+
+
+WITH_THE_COUNT = {
+    "a real constant": lambda x: x + torch.full((len(x), 1), 1 / len(x)),
+    "a constant like x": lambda x: x + torch.ones_like(x) / len(x),
+    "an integer constant": lambda x: x + torch.full(x.shape, len(x)),
+    "one column": lambda x: x + F.pad(torch.ones_like(x) / len(x), (1, 0), value=1.0).sum(-1, True),
+    "a real literal": lambda x: F.pad(x, (1, 0), value=1 / len(x)).sum(-1, True),
+    "an integer literal": lambda x: x.scatter(-1, torch.zeros_like(x).long(), len(x)),
+    "a keyword": lambda x: torch.addmm(x, x, torch.ones(1, 1), alpha=len(x)),
+    "a loop": lambda x: functools.reduce(torch.add, [torch.ones(1)] * len(x), x),
+}
+
+
+@pytest.mark.parametrize("name", WITH_THE_COUNT)
+def test_the_number_of_dummies_never_stands_for_that_of_the_particles(name):
+    model = variant(transition=lambda x, step: WITH_THE_COUNT[name](x))
+    with pytest.warns(UserWarning, match="runs eagerly.*the number of particles"):
+        result = compiled(model, 20, strict=False)(torch.zeros(3), seed=0)
+    assert_same(result, ParticleFilter(model, 20)(torch.zeros(3), seed=0))
+
+
+def test_a_constant_may_have_an_axis_for_the_particles():
+    def transition(x, step):
+        edges = torch.tensor([math.nan, -math.inf, 0.3, 1e38]).repeat(len(x), 1)
+        rows = torch.cat([x, edges], -1)[torch.arange(len(x)), 3]
+        return rows[:, None] + torch.full_like(x, 0.7).sigmoid()
+
+    result = compiled(variant(transition=transition), 20)(torch.zeros(2))
+    torch.testing.assert_close(result.mean[1], 0.3 + torch.tensor([0.7]).sigmoid())
 
 
 def test_noise_from_numpy_is_never_taken_for_a_constant():

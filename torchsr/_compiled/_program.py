@@ -13,11 +13,12 @@ from torch import Tensor
 
 from torchsr._compiled._unsupported import IN_THE_GRADIENT, Ambiguous, Unsupported
 from torchsr._compiled._user_loop import LoopTask
+from torchsr._compiled._vetting import vet
 from torchsr._compiled.lower._elements import TOO_LARGE
 from torchsr._compiled.lower._lowering import Failed, Lowered, lower
 from torchsr._compiled.record._belongings import Belongings
 from torchsr._compiled.record._clock import OfTime, UsedAsKey
-from torchsr._compiled.record._dummy_step import Care, Moment, Recording, Way, record_step
+from torchsr._compiled.record._dummy_step import Care, Moment, Way, record_step
 from torchsr._compiled.record._format import Wanted
 from torchsr._compiled.reuse._survey import survey
 from torchsr._core import _interrupts
@@ -175,7 +176,7 @@ def _trace(
     guides = (getattr(each, "__code__", type(each)) for each in (task.proposal, task.look_ahead))
     authors = type(task.laws.model), *guides
     if belongings.were_written_to or authors not in _vetted.setdefault(lowered, set()):
-        _vet(task, moment, way._replace(locate=False), belongings, recording)
+        vet(task, moment, way._replace(locate=False), belongings, recording)
         # One class wraps all users' loops, so it tells nothing of whose code was seen.
         if not isinstance(task, LoopTask):
             _vetted.setdefault(lowered, set()).add(authors)
@@ -184,29 +185,3 @@ def _trace(
 
 def _more_than(dummies: int) -> int:
     return _DUMMIES[_DUMMIES.index(dummies) + 1]
-
-
-def _vet(task: Task, moment: Moment, way: Way, belongings: Belongings, first: Recording) -> None:
-    """Check that the constants are constants: the same again, and for other dummies."""
-
-    def numbers(recording: Recording) -> str:
-        of_the_time = [column(moment.t) for column in recording.dial.columns]
-        return repr([*recording.recorder.numbers, *of_the_time])
-
-    constants = first.recorder.constants
-    again = record_step(task, moment, way, belongings)
-    same = numbers(again) == numbers(first) and again.recorder.constants == constants
-    if not (same and again.record == first.record):
-        raise Unsupported(
-            "a method gives another result when it is called again, as with a counter or with "
-            "random numbers that are not torch's"
-        )
-    try:
-        other = record_step(task, moment, way._replace(dummies=way.dummies + 2), belongings)
-    except Ambiguous:
-        other = record_step(task, moment, way._replace(dummies=way.dummies + 4), belongings)
-    names = [[entry.name for entry in each.record.entries] for each in (other, first)]
-    if names[0] == names[1]:
-        pairs = zip(constants, other.recorder.constants, strict=False)
-        if numbers(other) != numbers(first) or any(len(a) == len(b) and a != b for a, b in pairs):
-            raise Unsupported("it computes with the number of particles that a method is given")

@@ -118,6 +118,10 @@ OPERATIONS = {
         name: lambda x, f=name: getattr(torch, f)(x, -1, keepdim=True) + x
         for name in REDUCING.split()
     },
+    "any and all of bytes": lambda x: (
+        x + cell(x, 4).byte().any(-1, True) + 2 * cell(x, 4).byte().all(-1, True)
+    ),
+    "upper cholesky": lambda x: torch.linalg.cholesky(covariance(x).triu(), upper=True)[..., 3],
     "any and all": lambda x: x + (x > 0).any(-1, True) + 2 * (x > -1).all(-1, True),
     "max and min": lambda x: torch.stack([*x.max(-1), *x.min(-1)], -1),
     "norms": lambda x: torch.stack([x.norm(p, -1) for p in (1, 2, math.inf, 2)], -1),

@@ -51,6 +51,7 @@ def _product(call: Call) -> np.ndarray:
 
 def _cholesky(call: Call) -> list[np.ndarray]:
     def factorise(matrix: np.ndarray) -> list[Node]:
+        matrix = matrix.T if call.get("upper") else matrix  # Torch reads only that triangle.
         size, failed = len(matrix), call.graph.literal(0, I64)
         factor = np.full(matrix.shape, matrix[0, 0].like(0))
         for i in range(size):

@@ -132,7 +132,8 @@ def _along(function: Callable[[Call, Any], Any], keeps_axis: bool = False) -> Ru
         if codes.shape[-1] > MOST_NODES:
             raise Unsupported(TOO_LARGE)
         dtype = source.dtype if call.name.startswith("arg") else result.dtype
-        dtype = torch.int64 if dtype == torch.bool and call.name not in ("all", "any") else dtype
+        dtype = torch.int64 if dtype == torch.bool else dtype
+        dtype = torch.bool if call.name in ("all", "any") else dtype  # Bytes give bytes.
         found = call.elements.map(lambda values: function(call, values), Operand(codes, dtype, 1))
         if keeps_axis:
             return np.moveaxis(found, -1, dims[0]).reshape(result.shape)

@@ -52,6 +52,17 @@ Rule = Callable[[Call], Any]
 """Gives the codes of an operation's result, or a list with those of each of its results."""
 
 
+def common_dtype(first: Any, second: Any) -> torch.dtype:
+    """The dtype to which torch promotes two recorded tensors or numbers."""
+
+    def like(value: Any) -> Any:
+        if isinstance(value, Ref):
+            return torch.empty([1] * len(value.shape), dtype=value.dtype)
+        return value.kind(0) if isinstance(value, Number) else value
+
+    return torch.result_type(like(first), like(second))
+
+
 def values_of(ref: Ref) -> torch.Tensor:
     """A constant whose values are part of the record."""
     assert ref.values is not None

@@ -15,7 +15,7 @@ from torchsr._compiled.backward._adjoint import Adjoint
 from torchsr._compiled.code._graph import BOOL, F64, I64, REALS, Node, where
 from torchsr._compiled.code._kernel import Frame
 from torchsr._compiled.code._machine_code import MachineCode
-from torchsr._compiled.lower._call import Call
+from torchsr._compiled.lower._call import Call, common_dtype
 from torchsr._compiled.lower._elements import Check, Elements, Operand, cast, type_of
 from torchsr._compiled.lower._lanes import Guess, Mixed
 from torchsr._compiled.lower._loops import Loops
@@ -71,10 +71,7 @@ class Lowered:
         except Unsupported as cause:
             raise Failed(cause, self._position, elements.is_backward) from None
         self.has_lone_draws, self.varies_by_series = elements.has_lone_draws, bool(elements.tables)
-        self.draws = any(
-            torch.Tag.nondeterministic_seeded in getattr(entry.op, "tags", ())
-            for entry in record.entries
-        )
+        self.draws = any(entry.is_random for entry in record.entries)
         self._kernels: dict[bool, MachineCode] = {}
 
         sections = [*record.sizes, *map(len, elements.tables)]
@@ -220,7 +217,7 @@ def _apply_elementwise(call: Call) -> np.ndarray:
     places += [i for i, v in enumerate(given) if type(v) is int and abs(v) >= 2**53]
     dtype = result.dtype
     if name in _elementwise.PREDICATES or (call.op._schema.is_mutable and name in _ARITHMETIC):
-        dtype = _common_dtype(given[:2])
+        dtype = common_dtype(given[0], given[:2][-1])
     if dtype == torch.bool and name not in _elementwise.LOGICAL:
         dtype = torch.int64
     condition = {"where": 0, "masked_fill": 1}.get(name)
@@ -241,15 +238,6 @@ def _apply_elementwise(call: Call) -> np.ndarray:
 
 # In place, these still compute in their arguments' common type.
 _ARITHMETIC = ("add", "sub", "mul", "div")
-
-
-def _common_dtype(values: list[Any]) -> torch.dtype:
-    def like(value: Any) -> Any:
-        if isinstance(value, Ref):
-            return torch.empty([1] * len(value.shape), dtype=value.dtype)
-        return value.kind(0) if isinstance(value, Number) else value
-
-    return torch.result_type(like(values[0]), like(values[-1]))
 
 
 @functools.lru_cache(maxsize=256)

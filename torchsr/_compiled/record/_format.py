@@ -45,6 +45,10 @@ class Entry(NamedTuple):
     kwargs: tuple[tuple[str, Any], ...]
     results: tuple[Ref, ...]
 
+    @property
+    def is_random(self) -> bool:
+        return torch.Tag.nondeterministic_seeded in getattr(self.op, "tags", ())
+
 
 # The names of the entries between which the body of a loop lies, and that of its backward pass.
 LOOP, END_LOOP, LOOP_BACKWARD, END_LOOP_BACKWARD = LOOP_ENTRIES = (

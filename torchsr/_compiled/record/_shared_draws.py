@@ -1,14 +1,13 @@
 """Finds the draws that all particles share eagerly, and that a kernel would repeat for each."""
 
 import math
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable
 
-import torch
 from torch import Tensor
 
 from torchsr._compiled.record._format import Ref
 from torchsr._compiled.record._recorder import Recorder
+from torchsr._compiled.reuse._recipe import found_in
 
 
 def has_shared_draws(recorder: Recorder, results: Iterable[Tensor]) -> bool:
@@ -20,16 +19,7 @@ def has_shared_draws(recorder: Recorder, results: Iterable[Tensor]) -> bool:
     for entry in reversed(recorder.entries):
         if needed.isdisjoint(ref.storage for ref in entry.results):
             continue
-        is_random = torch.Tag.nondeterministic_seeded in getattr(entry.op, "tags", ())
-        if is_random and math.prod(entry.results[0].shape) % recorder.dummies:
+        if entry.is_random and math.prod(entry.results[0].shape) % recorder.dummies:
             return True
-        needed.update(ref.storage for ref in _refs((entry.args, entry.kwargs)))
+        needed.update(ref.storage for ref in found_in((entry.args, entry.kwargs), Ref))
     return False
-
-
-def _refs(arguments: Any) -> Iterator[Ref]:
-    for each in arguments:
-        if type(each) is Ref:
-            yield each
-        elif type(each) is tuple:
-            yield from _refs(each)

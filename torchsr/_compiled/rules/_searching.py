@@ -6,15 +6,13 @@ table that is not sorted after all.
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-import torch
 
 from torchsr._compiled._unsupported import Unsupported
 from torchsr._compiled.code import _maths
 from torchsr._compiled.code._graph import I64, Node, where
-from torchsr._compiled.lower._call import Call, Rule
+from torchsr._compiled.lower._call import Call, Rule, common_dtype
 from torchsr._compiled.lower._elements import MOST_NODES, Operand, cast
 from torchsr._compiled.lower._lanes import Mixed
 from torchsr._compiled.record._format import Ref
@@ -46,17 +44,10 @@ def _by_bisection(stops_at: Callable[[Node], Node], size: Node, rounds: int) -> 
     return start
 
 
-def _common_dtype(table: Ref, values: Any) -> torch.dtype:
-    def like(ref: Ref) -> torch.Tensor:
-        return torch.empty([1] * len(ref.shape), dtype=ref.dtype)
-
-    return torch.result_type(like(table), like(values) if isinstance(values, Ref) else values)
-
-
 def _search(call: Call) -> np.ndarray:
     elements, values = call.elements, call.get("self")
     table: Ref = call.get("boundaries" if call.name == "bucketize" else "sorted_sequence")
-    size, dtype = table.shape[-1], _common_dtype(table, values)
+    size, dtype = table.shape[-1], common_dtype(table, values)
     if call.get("sorter") is not None:
         raise Unsupported("it gives `searchsorted` a `sorter`, where a sorted table would do")
     if not size:

@@ -55,7 +55,7 @@ class Sweep(CompiledEngine):
         def sweep(plan: Plan) -> Any:
             work = math.prod(steps), math.prod(steps) * size
             return _sweep(
-                "predict", task, plan, keys, _points(given | made, plan), width, size, *work
+                "_predicting", task, plan, keys, _points(given | made, plan), width, size, *work
             )
 
         if sweep(plan)[UNSOUND]:
@@ -104,7 +104,7 @@ class Sweep(CompiledEngine):
             "moves": -1 if moves is None else moves,
         }
         points = _points(given, plan, **settings)
-        if _sweep("smooth", task, plan, random_keys(task), points, *sizes)[UNSOUND]:
+        if _sweep("_smoothing", task, plan, random_keys(task), points, *sizes)[UNSOUND]:
             return None
         results = results.movedim(-1, 0)
         return layout.unpack(from_rows(results, layout) if has_integers else results)
@@ -118,7 +118,7 @@ class Sweep(CompiledEngine):
         # Some six requests a step, each with the model at all points and a few matrix products.
         work = 6 * math.prod(task.y.shape[:-1]) * (count + 20 + 10 * size**3)
         sizes = size + size**2, count, series, work
-        _sweep("run", task, self._plan, random_keys(task), probes, *sizes)
+        _sweep("twist._driver", task, self._plan, random_keys(task), probes, *sizes)
         return fits
 
 
@@ -135,7 +135,7 @@ def _points(tensors: dict[str, Tensor], plan: Plan | None, **settings: int) -> P
 
 
 def _sweep(
-    name: str,
+    module: str,
     task: Task,
     plan: Plan | None,
     keys: Tensor,
@@ -145,7 +145,7 @@ def _sweep(
     num_parts: int,
     num_candidates: int,
 ) -> Any:
-    """Run the loop of this `name`, and return its signals.
+    """Run the loop in `module`, and return its signals.
 
     A thread has rows of this `length` for `width` coordinates. The threads share `num_parts`.
     """
@@ -159,5 +159,5 @@ def _sweep(
     if plan is not None:
         fields |= {"programs": plan.table.data_ptr(), "choices": plan.choices.data_ptr()}
     seconds = num_candidates * (2e-9 + 2e-11 * (plan.cost if plan else 0))
-    _launch.run_over(name, Job(**fields), points, signals, task.y.element_size(), seconds)
+    _launch.run_over(module, Job(**fields), points, signals, task.y.element_size(), seconds)
     return signals

@@ -1,37 +1,30 @@
-"""Runs the loop on threads, and stops it on Ctrl-C."""
+"""Calls the compiled loops from Python: finds their addresses, and divides a job among threads."""
 
-import _thread
-import contextlib
 import ctypes
 import functools
-import queue
 import sys
-import threading
 from collections.abc import Callable
 from typing import Any
 
 from torchsr._compiled.code._kernel import NO_MEMORY
 from torchsr._compiled.loop import _cores, _memory
 from torchsr._compiled.loop._building import entry_point
-from torchsr._compiled.loop._memory import FAULT, STEPS_DONE, STOP, Adjoint, Job, Points, Probes
+from torchsr._compiled.loop._memory import FAULT, Adjoint, Job, Points, Probes
 from torchsr._compiled.loop._team import open_account
+from torchsr._compiled.loop._threads import Share, on_threads
 
-# Estimated seconds of work. Below the first, starting a thread costs more than it saves. Above the
-# second, the calling thread only waits, so that it can see Ctrl-C.
-_WORTH_THREADS, _NOTICEABLE = 5e-4, 0.1
+# Estimated seconds of work, below which starting a thread costs more than it saves.
+_WORTH_THREADS = 5e-4
 # From this many particles on, a step is long enough for the threads to meet several times in it.
 _WORTH_A_TEAM = 8192
 _LARGEST_SPARE = 1 << 16
 
-# One thread's part of a job.
-_Share = Callable[[], None]
-
 
 @functools.cache
-def _loop(module: str, num_structs: int, itemsize: int, name: str = "run") -> Callable[..., None]:
+def _loop(module: str, num_structs: int, itemsize: int) -> Callable[..., None]:
     # A call through ctypes releases the GIL.
     kind = ctypes.CFUNCTYPE(None, *[ctypes.c_char_p] * num_structs)
-    return kind(entry_point(module, name, itemsize).address)
+    return kind(entry_point(module, "run", itemsize).address)
 
 
 @functools.cache
@@ -86,22 +79,14 @@ def run(
     if seconds <= _WORTH_THREADS and report is None:
         _run_briefly(job, itemsize, spares)
         return _check_memory(signals)
-    threads = _cores.num_threads() if seconds > _WORTH_THREADS else 1
+    threads = _threads_for(seconds)
     is_large = job.size >= _WORTH_A_TEAM or (
         job.scheme != _memory.ADAPTIVE and job.size * job.k >= 4 * _WORTH_A_TEAM
     )
     team = threads > 1 and is_large and (job.num_series < 4 * threads or job.size > 10**6)
     open_account(signals)
-    loop = _loop("_series", 2, itemsize)
-
-    def divide(threads: int) -> tuple[list[_Share], Any]:
-        spaces, memory = _memory.spaces(job, itemsize, threads, team)
-        description = _memory.pack_job(*job._replace(threads=threads, clock=_clock_address()))
-        return [functools.partial(loop, description, space) for space in spaces], memory
-
-    threads = threads if team else min(threads, job.num_series)
-    _on_threads(divide, threads, signals, seconds, report)
-    _check_memory(signals)
+    loop, job = _loop("_series", 2, itemsize), job._replace(clock=_clock_address())
+    _run_divided(loop, job, signals, itemsize, seconds, team=team, report=report)
 
 
 def _run_briefly(job: Job, itemsize: int, spares: list[Any]) -> None:
@@ -123,110 +108,54 @@ def run_backwards(
 ) -> None:
     """As `run`, with a series to each thread."""
     loop = _loop("_backward", 3, itemsize)
-
-    def divide(threads: int) -> tuple[list[_Share], Any]:
-        spaces, memory = _memory.spaces(job, itemsize, threads, team=False)
-        adjoints = [_memory.with_scratch(adjoint, job, num_sums, itemsize) for _ in spaces]
-        description = _memory.pack_job(*job._replace(threads=threads))
-        shares: list[_Share] = [
-            functools.partial(loop, description, space, packed)
-            for space, (packed, _) in zip(spaces, adjoints, strict=True)
-        ]
-        return shares, (memory, adjoints)
-
-    threads = min(_cores.num_threads() if seconds > _WORTH_THREADS else 1, job.num_series)
-    _on_threads(divide, threads, signals, seconds, None)
-    _check_memory(signals)
+    scratch = functools.partial(_memory.with_scratch, adjoint, job, num_sums, itemsize)
+    _run_divided(loop, job, signals, itemsize, seconds, scratch)
 
 
 def run_over(
-    name: str, job: Job, points: Points | Probes, signals: Any, itemsize: int, seconds: float
+    module: str, job: Job, points: Points | Probes, signals: Any, itemsize: int, seconds: float
 ) -> None:
-    """As `run`, for a function of `_sweeps`, or of the twist's driver."""
-    if isinstance(points, Points):
-        loop, packed = _loop("_sweeps", 3, itemsize, name), _memory.pack_points(*points)
-    else:
-        loop, packed = _loop("twist._driver", 3, itemsize, name), _memory.pack_probes(*points)
+    """Run the loop in `module`, which maps a kernel over `points`."""
+    packed = (_memory.pack_points if isinstance(points, Points) else _memory.pack_probes)(*points)
+    _run_divided(
+        _loop(module, 3, itemsize), job, signals, itemsize, seconds, lambda: (packed, None)
+    )
 
-    def divide(threads: int) -> tuple[list[_Share], Any]:
-        spaces, memory = _memory.spaces(job, itemsize, threads, team=False)
+
+def _threads_for(seconds: float) -> int:
+    return _cores.num_threads() if seconds > _WORTH_THREADS else 1
+
+
+def _run_divided(
+    loop: Callable[..., None],
+    job: Job,
+    signals: Any,
+    itemsize: int,
+    seconds: float,
+    third: Callable[[], tuple[bytes, Any]] | None = None,
+    team: bool = False,
+    report: Callable[[int], object] | None = None,
+) -> None:
+    """Call `loop` on each thread, with the job and that thread's own `Space`.
+
+    If the loop takes a third struct, `third` packs one thread's, and also returns the memory that
+    it points into. A `team` shares each series; otherwise each series is one thread's.
+    """
+
+    def divide(threads: int) -> tuple[list[Share], Any]:
+        spaces, memory = _memory.spaces(job, itemsize, threads, team)
         description = _memory.pack_job(*job._replace(threads=threads))
-        return [functools.partial(loop, description, space, packed) for space in spaces], memory
+        shares: list[Share] = [functools.partial(loop, description, space) for space in spaces]
+        if third is None:
+            return shares, memory
+        structs, scratch = zip(*(third() for _ in spaces), strict=True)
+        return list(map(functools.partial, shares, structs)), (memory, scratch)
 
-    threads = min(_cores.num_threads() if seconds > _WORTH_THREADS else 1, job.num_series)
-    _on_threads(divide, threads, signals, seconds, None)
+    threads = _threads_for(seconds)
+    on_threads(divide, threads if team else min(threads, job.num_series), signals, seconds, report)
     _check_memory(signals)
 
 
 def _check_memory(signals: Any) -> None:
     if signals[FAULT] == NO_MEMORY:
         raise MemoryError("The values of a loop's passes do not fit. Give step.repeat fewer.")
-
-
-class _Worker:
-    """A thread for one call, since a pool would not survive a fork. It is given its share later."""
-
-    def __init__(self) -> None:
-        self.finished, self._given = threading.Event(), queue.SimpleQueue[tuple[_Share, Any]]()
-        # Whoever takes it first decides. It is reentrant, since Ctrl-C may cut `dismiss` short.
-        self._claim = threading.RLock()
-        # `threading.Thread` would first wait for the other core to wake.
-        _thread.start_new_thread(self._work, ())
-
-    def give(self, share: _Share, memory: Any) -> None:
-        self._given.put((share, memory))
-
-    def dismiss(self) -> None:
-        """Unless it has begun, it never will, and need not be waited for."""
-        if self._claim.acquire(blocking=False):
-            self.finished.set()
-            self.give(lambda: None, None)
-
-    def _work(self) -> None:
-        share, _kept_alive = self._given.get()
-        if self._claim.acquire(blocking=False):
-            share()
-            self.finished.set()
-
-
-def _on_threads(
-    divide: Callable[[int], tuple[list[_Share], Any]],
-    threads: int,
-    signals: Any,
-    seconds: float,
-    report: Callable[[int], object] | None,
-) -> None:
-    """`divide` gives the shares of so many threads, and the memory that they work in."""
-    takes_part = seconds < _NOTICEABLE and report is None
-    workers: list[_Worker] = []
-    try:
-        # A container may allow no more threads, and a Python that is exiting allows none.
-        with contextlib.suppress(RuntimeError):
-            while len(workers) < threads - takes_part:
-                workers.append(_Worker())
-        takes_part = len(workers) < threads
-        shares, memory = divide(len(workers) + takes_part)
-        for worker, share in zip(workers, shares[takes_part:], strict=True):
-            worker.give(share, memory)
-        if takes_part:
-            shares[0]()
-            # No series is left, so a thread that has yet to get a core would find nothing to do.
-            for worker in workers:
-                worker.dismiss()
-        for worker in workers:
-            while not worker.finished.wait(0.1):
-                if report:
-                    report(signals[STEPS_DONE])
-    except BaseException:
-        # The threads write to the caller's tensors, so they must end before those are freed.
-        signals[STOP] = 1
-        _wait_through_interrupts(workers)
-        raise
-
-
-def _wait_through_interrupts(workers: list[_Worker]) -> None:
-    while not all(worker.finished.is_set() for worker in workers):
-        with contextlib.suppress(KeyboardInterrupt):
-            for worker in workers:
-                worker.dismiss()
-                worker.finished.wait()

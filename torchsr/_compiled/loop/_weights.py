@@ -130,6 +130,17 @@ def adopt(job: Job, space: Space, log_weights: Reals, peak: float, log_mass: flo
 
 
 @inline
+def all_finite(values: Reals, count: int, stride: int) -> bool:
+    """It clears the padding, whose candidates had no real parents."""
+    for i in range(count, stride):
+        values[i] = 0.0
+    zeros = filled(values, 0.0)
+    for i in range(0, stride, WIDTH):
+        zeros = zeros + load(values, i) * 0.0
+    return total(zeros) == 0
+
+
+@inline
 def count_weighed(job: Job, space: Space) -> None:
     """For `was_any_weighed`, which may be asked once the team has met."""
     low, high = own_particles(job, space)

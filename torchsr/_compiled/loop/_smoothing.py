@@ -1,6 +1,6 @@
-"""Loops that map a kernel over the particles of a history, whose steps do not wait for each other.
+"""The loop behind smoothing: draws paths backwards through the particles of a history.
 
-For smoothing, a kernel scores a parent for a later state, as `Pairing` says. Its rows hold the
+Its kernel scores a parent for a later state, as `Pairing` says. The kernel's rows hold the
 parents, then the later states, then their ancestors; and after those the same again for integers.
 """
 
@@ -10,10 +10,8 @@ from typing import Any
 import numpy as np
 
 from torchsr._compiled.code._assembly import WIDTH
-from torchsr._compiled.loop._classical import choose_parents
 from torchsr._compiled.loop._memory import (
     PATHS_IN_A_BLOCK,
-    SYSTEMATIC,
     UNSOUND,
     Indices,
     Job,
@@ -22,7 +20,6 @@ from torchsr._compiled.loop._memory import (
     Space,
 )
 from torchsr._compiled.loop._primitives import (
-    address,
     call,
     copy,
     exp,
@@ -41,7 +38,7 @@ from torchsr._compiled.loop._primitives import (
 )
 from torchsr._compiled.loop._series import count_up, describe, length_of
 from torchsr._compiled.loop._team import FOR_PATHS, KERNEL, next_series, refill, stopped, uniform
-from torchsr._compiled.loop._weights import adopt, survey
+from torchsr._compiled.loop._weights import all_finite
 
 _PARENT, _LATER, _ANCESTOR = range(3)
 
@@ -50,68 +47,6 @@ _PARENT, _LATER, _ANCESTOR = range(3)
 def _score(space: Space, count: int, scores: Reals) -> None:
     which = space.counting
     call(space.frame[KERNEL], space.frame, which, which, 0, count, 1, null(scores), scores)
-
-
-@inline
-def _is_finite(values: Reals, count: int, stride: int) -> bool:
-    """It clears the padding, whose candidates had no real parents."""
-    for i in range(count, stride):
-        values[i] = 0.0
-    zeros = filled(values, 0.0)
-    for i in range(0, stride, WIDTH):
-        zeros = zeros + load(values, i) * 0.0
-    return total(zeros) == 0
-
-
-def predict(job_at: Any, space_at: Any, points_at: Any) -> None:
-    """One thread's work. A part is one step of one series."""
-    job, space, points = job_at[0], space_at[0], points_at[0]
-    size, parents, children = (
-        job.size,
-        space.particles,
-        shifted(space.particles, job.num_rows * job.stride),
-    )
-    count_up(job, space)
-    place, end = int64(-1), int64(0)
-    while True:
-        place, end = next_series(job, place, end)
-        if place >= job.num_series or stopped(job):
-            return
-        series, index = divmod(place, job.length)
-        if index >= length_of(job, series):
-            continue
-        given = shifted(
-            points.particles if index else points.before,
-            (place - 1 if index else series) * points.num_rows * size,
-        )
-        for row in range(points.num_rows if job.start + index else 0):
-            copy(shifted(parents, row * job.stride), shifted(given, row * size), size)
-        describe(job, space, series, index, parents)
-        which = space.counting
-        if job.start + index:
-            log_weights = points.log_weights if index else points.before_log_weights
-            copy(
-                space.increments,
-                shifted(log_weights, (place - 1 if index else series) * size),
-                size,
-            )
-            peak, log_mass, _ = survey(job, space, space.increments)
-            adopt(job, space, space.increments, peak, log_mass)
-            choose_parents(job, space, space.ancestors, int64(SYSTEMATIC))
-            which = space.ancestors
-        frame = space.frame
-        call(frame[KERNEL], frame, which, space.counting, 0, size, 1, children, space.increments)
-        is_sound = True
-        for row in range(job.num_rows):
-            values = shifted(children, row * job.stride)
-            is_sound &= _is_finite(values, size, job.stride)
-            copy(shifted(points.results, (place * job.num_rows + row) * size), values, size)
-        for i in range(size):
-            is_sound &= space.increments[i] < math.inf
-        if address(points.increments):
-            copy(shifted(points.increments, place * size), space.increments, size)
-        if not is_sound:
-            job.signals[UNSOUND] = 1
 
 
 @inline
@@ -235,7 +170,7 @@ def _by_moves(job: Job, space: Space, points: Points, place: int, first: int, co
             is_sound &= fits[i] < math.inf
             old, new, before, after = space.ancestors[i], proposed[i], current[i], fits[i]
             space.ancestors[i], current[i] = new if is_taken else old, after if is_taken else before
-    return is_sound and _is_finite(current, count, job.stride)
+    return is_sound and all_finite(current, count, job.stride)
 
 
 @inline
@@ -251,7 +186,7 @@ def _go_back(space: Space, points: Points, place: int, count: int) -> bool:
     return is_valid
 
 
-def smooth(job_at: Any, space_at: Any, points_at: Any) -> None:
+def run(job_at: Any, space_at: Any, points_at: Any) -> None:
     """One thread's work. A part is some of the paths of one series."""
     job, space, points = job_at[0], space_at[0], points_at[0]
     size, num_paths, each = points.size, points.num_paths, points.paths_in_a_part

@@ -197,7 +197,8 @@ def test_unlike_processors_share_no_file_of_the_cache(monkeypatch):
 # A part of the loop that is quick to compile, and that takes its number from another file.
 PART = """
 from torchsr.resampling._effort import NUMBER
-def step(job_at, space_at, children, count):
+from torchsr._compiled.loop._memory import Reals
+def step(job_at, space_at, children: Reals, count: int):
     children[0] = NUMBER
 """
 NOTEBOOK = """

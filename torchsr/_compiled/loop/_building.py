@@ -7,6 +7,7 @@ otherwise optimise the inner functions anew at every level that calls them.
 import functools
 import hashlib
 import importlib
+import inspect
 import pickle
 import sys
 import threading
@@ -22,6 +23,14 @@ from torchsr._compiled.code._machine_code import processor
 from torchsr._compiled.loop._memory import Adjoint, Job, Points, Probes, Space
 from torchsr._compiled.loop._primitives import OPTIONS
 
+# The structs that an entry point may be given by address, under the names of its parameters.
+_STRUCTS = {
+    "job_at": Job,
+    "space_at": Space,
+    "adjoint_at": Adjoint,
+    "points_at": Points,
+    "probes_at": Probes,
+}
 _compiling = threading.Lock()
 
 
@@ -45,15 +54,24 @@ class _Notice(event.Listener):
 _notice = _Notice()
 
 
-def _pointer_to(struct: Any, real: Any) -> Any:
-    def field(annotation: Any) -> Any:
-        if annotation in (int, float):
-            return numba.int64 if annotation is int else numba.float64
-        element = annotation.__metadata__[0]
-        return numba.types.CPointer(real if element == "real" else getattr(numba, element))
+def _type_of(annotation: Any, real: Any) -> Any:
+    """Numba's type for a field or a parameter that is annotated as in `_memory`."""
+    if annotation in (int, float):
+        return numba.int64 if annotation is int else numba.float64
+    element = annotation.__metadata__[0]
+    return numba.types.CPointer(real if element == "real" else getattr(numba, element))
 
-    fields = list(map(field, struct.__annotations__.values()))
-    return numba.types.CPointer(numba.types.NamedTuple(fields, struct))
+
+def _signature(function: Any, real: Any) -> Any:
+    """From the function's annotations, except for the parameters that point to `_STRUCTS`."""
+
+    def parameter(name: str) -> Any:
+        if (struct := _STRUCTS.get(name)) is None:
+            return _type_of(function.__annotations__[name], real)
+        fields = [_type_of(each, real) for each in struct.__annotations__.values()]
+        return numba.types.CPointer(numba.types.NamedTuple(fields, struct))
+
+    return numba.void(*map(parameter, inspect.signature(function).parameters))
 
 
 def _edition(sources: bytes) -> str:
@@ -82,21 +100,10 @@ def _compiled(module: str, name: str, itemsize: int) -> Any:
     function = types.FunctionType(original.__code__, original.__globals__)
     sources = _sources.as_loaded()
     function.__qualname__ = f"{name}_{8 * itemsize}_{_edition(sources or b'')}"
-    real = numba.float32 if itemsize == 4 else numba.float64
-    reals, adjoint = numba.types.CPointer(real), _pointer_to(Adjoint, real)
-    more = {
-        "_series": [],
-        "_backward": [adjoint],
-        "_sweeps": [_pointer_to(Points, real)],
-        "twist._driver": [_pointer_to(Probes, real)],
-        "_credit": [adjoint, numba.types.CPointer(numba.float64), reals, reals],
-    }.get(module, [reals, numba.int64])
-    arguments = [_pointer_to(Job, real), _pointer_to(Space, real), *more]
-    if module == "twist._passes":  # It knows nothing of the loop.
-        arguments = [reals, reals, numba.types.CPointer(numba.int64)]
+    signature = _signature(original, numba.float32 if itemsize == 4 else numba.float64)
     with event.install_listener("numba:compile", _notice):
         try:
-            return numba.cfunc(numba.void(*arguments), cache=bool(sources), **OPTIONS)(function)
+            return numba.cfunc(signature, cache=bool(sources), **OPTIONS)(function)
         # No folder can be written to, or a file in it was cut short.
         except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
-            return numba.cfunc(numba.void(*arguments), **OPTIONS)(function)
+            return numba.cfunc(signature, **OPTIONS)(function)

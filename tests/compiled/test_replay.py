@@ -15,7 +15,7 @@ from torch import nn
 from torch.distributions import MultivariateNormal
 
 import torchsr
-from torchsr._compiled import _plan
+from torchsr._compiled.plan import _plan
 from torchsr._compiled.reuse import _replay
 from torchsr.models import LinearGaussian, RangeBearing, StochasticVolatility
 

@@ -37,8 +37,8 @@ from torch.nn import functional as F
 
 import torchsr
 from torchsr import ParticleFilter
-from torchsr._compiled import _run
 from torchsr._compiled.loop import _launch
+from torchsr._compiled.run import _filtering
 from torchsr.pyro import ParticleHMM
 
 LAYERS = {
@@ -95,7 +95,7 @@ def test_expectations_in_pieces_equal_the_historys(monkeypatch):
     model, y, inputs = linear_problem()
     pf = compiled(model, 50, SR(3))
     whole = pf(repeated(y, 3), inputs, seed=0, history=True)
-    monkeypatch.setattr(_run, "_KEPT_FOR_EXPECT", 1)
+    monkeypatch.setattr(_filtering, "_KEPT_FOR_EXPECT", 1)
     pieces = pf(repeated(y, 3), inputs, seed=0, expect=torch.square)
     assert_same(pieces, whole)
     torch.testing.assert_close(pieces.expectation, whole.history.expectation(torch.square))

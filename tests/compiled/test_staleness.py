@@ -16,7 +16,7 @@ from support import ModelM, variant
 from torch import nn
 
 import torchsr
-from torchsr._compiled import _plan
+from torchsr._compiled.plan import _plan
 
 SHIFT = 1.0
 settings = types.ModuleType("settings")

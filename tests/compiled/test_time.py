@@ -10,7 +10,7 @@ from support import variant
 from torch.distributions import Normal
 
 import torchsr
-from torchsr._compiled import _plan
+from torchsr._compiled.plan import _plan
 
 TABLE, ROWS = torch.arange(20.0).square(), torch.arange(40.0).view(2, 20)
 SLOPES = torch.tensor([[1.0], [-2.0]])

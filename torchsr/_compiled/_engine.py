@@ -13,17 +13,17 @@ import torch
 from torch import Tensor
 
 from torchsr import resampling
-from torchsr._compiled._blueprint import Layer
-from torchsr._compiled._plan import Plan, Programs
-from torchsr._compiled._run import Run
 from torchsr._compiled._unsupported import NeedsGradients, Unsupported
 from torchsr._compiled.backward._gradients import Gradients
 from torchsr._compiled.backward._higher_orders import SecondRun
 from torchsr._compiled.code._kernel import NO_FAULT, read_fault
 from torchsr._compiled.loop import _memory
+from torchsr._compiled.plan._plan import Plan, Programs
 from torchsr._compiled.record._format import Wanted
 from torchsr._compiled.reuse._kept import KeptPrograms
 from torchsr._compiled.reuse._watch import Watch
+from torchsr._compiled.run._blueprint import Layer
+from torchsr._compiled.run._filtering import Run
 from torchsr._core import _seeds, _states
 from torchsr._step._inspection import fault
 from torchsr._step._propagation import Propagation
@@ -137,7 +137,7 @@ class CompiledEngine:
 
     @property
     def has_factor(self) -> bool:
-        return any(program.has_factor for program in self._plan.programs)
+        return self._plan.has_factor
 
     @property
     def notes(self) -> dict[Any, Any]:

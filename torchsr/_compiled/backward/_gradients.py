@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsr._compiled._plan import Plan
 from torchsr._compiled.backward._higher_orders import SUMMARIES, SecondRun
 from torchsr._compiled.loop import _launch, _memory
 from torchsr._compiled.loop._memory import ADAPTIVE, SEQUENTIAL, Adjoint, Job
+from torchsr._compiled.plan._plan import Plan
 from torchsr._compiled.record._format import Wanted
 from torchsr._core import _torch_internals
 

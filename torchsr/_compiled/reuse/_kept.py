@@ -3,7 +3,7 @@
 import operator
 from typing import Any, NamedTuple
 
-from torchsr._compiled._plan import Plan, Programs
+from torchsr._compiled.plan._plan import Plan, Programs
 from torchsr._compiled.record._belongings import Belongings
 from torchsr._compiled.record._format import Wanted
 from torchsr._compiled.reuse._replay import CallKind, Replayer, TraceLog

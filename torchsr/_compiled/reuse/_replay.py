@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import torch
 
-from torchsr._compiled._program import Program
 from torchsr._compiled._unsupported import NeedsGradients, Unsupported
+from torchsr._compiled.plan._program import Program
 from torchsr._compiled.record._belongings import Belongings
 from torchsr._compiled.record._dummy_step import Moment, StepKind, record_step
 from torchsr._compiled.record._format import Wanted

@@ -1,7 +1,6 @@
 """Lays out a run's tensors for the loop, and makes an `Outcome` of what the loop wrote."""
 
 import ctypes
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsr._compiled._blueprint import Layer, Sizes, blueprint, in_one_block
-from torchsr._compiled._plan import Plan
 from torchsr._compiled.backward._gradients import Gradients
 from torchsr._compiled.code._kernel import NO_FAULT
 from torchsr._compiled.loop import _launch, _memory
@@ -23,6 +20,9 @@ from torchsr._compiled.loop._memory import (
     UNSOUND,
     Job,
 )
+from torchsr._compiled.plan._plan import Plan
+from torchsr._compiled.run._arguments import as_rows, from_rows, laid_out
+from torchsr._compiled.run._blueprint import Layer, blueprint, in_one_block
 from torchsr._core import _progress, _states, _weights
 from torchsr._core._states import Layout
 from torchsr._step import _endings
@@ -38,53 +38,6 @@ _KEPT_FOR_EXPECT = 1 << 18
 
 def _addresses(tensors: dict[str, Tensor]) -> dict[str, Any]:
     return {name: tensor.data_ptr() for name, tensor in tensors.items()}
-
-
-def laid_out(
-    task: Task, keys: Tensor, width: int, has_integers: bool, layer: Layer
-) -> tuple[dict[str, Tensor], Sizes]:
-    """The task's data as the loop reads it, by its names in a `Job`; and the job's sizes."""
-    y, previous_y, inputs = task.y.contiguous(), task.previous_y, task.inputs
-    shape, arguments = y.shape, {"y": y, "keys": keys}
-    if previous_y is not None:
-        arguments["previous_y"] = previous_y.contiguous()
-    if task.lengths is not None:
-        arguments["lengths"] = task.lengths.contiguous()
-    if task.table is not None:
-        arguments["table"] = task.table.contiguous()
-    is_shared = inputs is None or math.prod(inputs.shape[:-2]) == 1
-    if inputs is not None:
-        whole = inputs.flatten(0, -2) if is_shared else inputs.expand(*shape[:-2], -1, -1)
-        arguments["inputs"] = whole.contiguous()
-    sizes = Sizes(
-        shape,
-        y.dtype,
-        task.num_particles,
-        width,
-        has_integers,
-        layer,
-        task.forgiving,
-        shape[-1] if previous_y is None else previous_y.shape[-1],
-        0 if inputs is None else inputs.shape[-1] * inputs.element_size(),
-        is_shared,
-        0 if task.table is None else task.table.shape[-1],
-    )
-    return arguments, sizes
-
-
-def as_rows(packed: Tensor, dtype: torch.dtype, has_integers: bool) -> Tensor:
-    """The loop's rows `[..., R]` for a state `[..., D]`. Integers need a second set, for the digits
-    that rounding takes."""
-    rows = packed if packed.dtype == dtype else packed.to(dtype)
-    return (
-        torch.cat([rows, (packed.double() - rows.double()).to(dtype)], -1) if has_integers else rows
-    )
-
-
-def from_rows(rows: Tensor, layout: Layout) -> Tensor:
-    """The state again, from both sets."""
-    values, remainders = rows.double().chunk(2, -1)
-    return (values + remainders).to(layout.packed_dtype)
 
 
 class Run:

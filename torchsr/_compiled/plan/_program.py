@@ -13,9 +13,9 @@ from torch import Tensor
 
 from torchsr._compiled._unsupported import IN_THE_GRADIENT, Ambiguous, Unsupported
 from torchsr._compiled._user_loop import LoopTask
-from torchsr._compiled._vetting import vet
 from torchsr._compiled.lower._elements import TOO_LARGE
 from torchsr._compiled.lower._lowering import Failed, Lowered, lower
+from torchsr._compiled.plan._vetting import vet
 from torchsr._compiled.record._belongings import Belongings
 from torchsr._compiled.record._clock import OfTime, UsedAsKey
 from torchsr._compiled.record._dummy_step import Care, Moment, Way, record_step

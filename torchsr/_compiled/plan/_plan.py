@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsr._compiled._program import Program, trace
 from torchsr._compiled._unsupported import NeedsGradients, Unsupported
 from torchsr._compiled._user_loop import LoopTask
 from torchsr._compiled.loop._memory import COMPLETE, EMPTY, NUM_CASES, PARTIAL, address
+from torchsr._compiled.plan._program import Program, trace
 from torchsr._compiled.record._dummy_step import Care, Moment, StepKind
 from torchsr._compiled.record._format import Wanted
 from torchsr._compiled.reuse._replay import Replayer
@@ -47,6 +47,10 @@ class Plan(NamedTuple):
     has_integers: bool
     cost: float
     alive: list[Any]
+
+    @property
+    def has_factor(self) -> bool:
+        return any(program.has_factor for program in self.programs)
 
 
 class _PlanKey(NamedTuple):

@@ -25,7 +25,7 @@ from test_pyro_filter import (
 
 import torchsr
 from torchsr import plot
-from torchsr._compiled import _program
+from torchsr._compiled.plan import _program
 from torchsr.pyro import SMC, SMCFailed, SMCFilter
 from torchsr.tensorboard import TensorBoardLogger
 

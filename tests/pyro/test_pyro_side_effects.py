@@ -15,7 +15,7 @@ from test_pyro_filter import subsampled, walk
 from test_pyro_run import Steps, Y, afresh, assert_filters, make, traces  # noqa: F401
 
 import torchsr
-from torchsr._compiled import _plan
+from torchsr._compiled.plan import _plan
 from torchsr.pyro import SMCFilter
 
 

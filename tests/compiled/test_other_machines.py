@@ -153,7 +153,7 @@ def test_nothing_depends_on_numpys_default_integer(monkeypatch):
     monkeypatch.setattr(torchsr._core._seeds, "digest", lambda *_: bytes(7) + b"\5")
     noisy = compiled(ModelM(), 50)
     results = pf(y), torchsr.ParticleFilter(model, 4)(y), noisy(torch.zeros(9), seed=0)
-    monkeypatch.setattr(torchsr._compiled._engine, "np", np)
+    monkeypatch.setattr(torchsr._compiled.run._arguments, "np", np)
     assert torch.equal(results[2].mean, noisy(torch.zeros(9), seed=0).mean)
     torch.testing.assert_close(results[0].mean, results[1].mean)
     torch.testing.assert_close(

@@ -2,13 +2,10 @@
 
 import math
 import operator
-import threading
 import time
-import zlib
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,17 +13,16 @@ from torchsr import resampling
 from torchsr._compiled._unsupported import NeedsGradients, Unsupported
 from torchsr._compiled.backward._gradients import Gradients
 from torchsr._compiled.backward._higher_orders import SecondRun
-from torchsr._compiled.code._kernel import NO_FAULT, read_fault
 from torchsr._compiled.loop import _memory
-from torchsr._compiled.plan._plan import Plan, Programs
+from torchsr._compiled.plan._faults import explained, strict_plan
+from torchsr._compiled.plan._plan import Plan, planning
 from torchsr._compiled.record._format import Wanted
 from torchsr._compiled.reuse._kept import KeptPrograms
 from torchsr._compiled.reuse._watch import Watch
+from torchsr._compiled.run._arguments import random_keys
 from torchsr._compiled.run._blueprint import Layer
 from torchsr._compiled.run._filtering import Run
-from torchsr._core import _seeds, _states
-from torchsr._step._inspection import fault
-from torchsr._step._propagation import Propagation
+from torchsr._core import _states
 from torchsr._step._single_step import StepOutcome, StepTask
 from torchsr._step._task import Outcome, Task
 
@@ -47,8 +43,6 @@ _SCHEDULES = {
 Postponed = Callable[[Task], Callable[[], Outcome]]
 """Gives a function that runs the task eagerly, on the modules as they are now."""
 
-# Graphs and machine code are shared by all filters, and are built by one thread at a time.
-_planning = threading.RLock()
 _requires_grad = operator.attrgetter("requires_grad")
 
 
@@ -83,19 +77,6 @@ def _wanted(task: Task) -> Wanted:
     return Wanted(y, inputs, max(y, previous))
 
 
-def random_keys(task: Task) -> Tensor:
-    length = task.y.shape[-2]
-    if task.seed is None:
-        # One for each step, so that a run in pieces uses the generator as a whole one does.
-        with _seeds.redirected():
-            return torch.from_numpy(np.empty(length, np.int64)).random_()
-    key = int.from_bytes(_seeds.digest(task.seed, 8), signed=True)
-    # Or with one seed, a filter's first particle would get the noise that made the data.
-    if task.propagation is not Propagation:
-        key ^= zlib.crc32(task.propagation.__name__.encode())
-    return torch.from_numpy(np.full(length, key, np.int64))
-
-
 class CompiledEngine:
     """Runs one `Task` as machine code. Making it raises `Unsupported`.
 
@@ -108,7 +89,7 @@ class CompiledEngine:
     def __init__(self, task: Task, kept: KeptPrograms, postponed: Any) -> None:
         self._layer = _layer(task.resampler, task.num_particles)
         self._gradients: Gradients | None = None
-        with _planning:
+        with planning:
             began, repeats = time.perf_counter(), kept.traces.repeats
             watch = kept.watch(task)
             self._plan = self._planned(task, kept, watch, postponed)
@@ -163,24 +144,3 @@ class CompiledEngine:
         run = Run(task, plan, self._layer, self._keys)
         run.outcome()
         return explained(run.fault, plan, task.start)
-
-
-def strict_plan(task: Task) -> Plan | None:
-    try:
-        with _planning:
-            return Programs(strict=True).plan(task)
-    except Unsupported:
-        return None
-
-
-def explained(code: int, plan: Plan, start: int) -> Exception | None:
-    """The error for what the kernels of a strict `plan` have reported."""
-    if code == NO_FAULT:
-        return None
-    index, check, case = read_fault(code)
-    program = plan.programs[int(plan.choices[index, case])]
-    _, problem, advice, exception = program.lowered.checks[check]
-    if exception is None:
-        return fault(problem, start + index, advice)
-    method, place = program.places[program.lowered.entry_of(check)]
-    return exception(f"`{method}` failed at step {start + index}: {problem}, at {place}.")

@@ -5,12 +5,14 @@ from typing import Any
 
 import torch
 
-from torchsr._compiled._engine import CompiledEngine, explained, random_keys, strict_plan
+from torchsr._compiled._engine import CompiledEngine
 from torchsr._compiled._unsupported import NeedsGradients, Unsupported
 from torchsr._compiled.code._kernel import read_fault
+from torchsr._compiled.plan._faults import explained, strict_plan
 from torchsr._compiled.plan._plan import Plan
 from torchsr._compiled.reuse._kept import KeptPrograms
 from torchsr._compiled.reuse._watch import Watch
+from torchsr._compiled.run._arguments import random_keys
 from torchsr._compiled.run._filtering import Run
 from torchsr._core import _states
 from torchsr._core._states import TILT

@@ -2,4 +2,5 @@
 
 `_program` traces one step into a kernel with its constants, and `_vetting` checks that trace.
 `_plan` picks a program for each step and each kind of gap, as tables that the time loop reads.
+`_faults` names the cause of a failed run.
 """

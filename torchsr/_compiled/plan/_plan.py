@@ -2,6 +2,7 @@
 
 import functools
 import math
+import threading
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -26,6 +27,8 @@ _MOST_KERNELS = 32
 _MOST_TRIED = 64
 _MOST_KEPT = 50_000
 _MOST_PLANS = 64
+# Graphs and machine code are shared by all filters, and are built by one thread at a time.
+planning = threading.RLock()
 
 
 class Plan(NamedTuple):

@@ -1,13 +1,30 @@
-"""Converts a call's data and states to the layout that the time loop reads, and back."""
+"""Converts a call's data, seed and states to the layout that the time loop reads, and back."""
 
 import math
+import zlib
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsr._compiled.run._blueprint import Layer, Sizes
+from torchsr._core import _seeds
 from torchsr._core._states import Layout
+from torchsr._step._propagation import Propagation
 from torchsr._step._task import Task
+
+
+def random_keys(task: Task) -> Tensor:
+    length = task.y.shape[-2]
+    if task.seed is None:
+        # One for each step, so that a run in pieces uses the generator as a whole one does.
+        with _seeds.redirected():
+            return torch.from_numpy(np.empty(length, np.int64)).random_()
+    key = int.from_bytes(_seeds.digest(task.seed, 8), signed=True)
+    # Or with one seed, a filter's first particle would get the noise that made the data.
+    if task.propagation is not Propagation:
+        key ^= zlib.crc32(task.propagation.__name__.encode())
+    return torch.from_numpy(np.full(length, key, np.int64))
 
 
 def laid_out(

@@ -3,11 +3,10 @@
 import math
 from typing import Any
 
-from torchsr._compiled._engine import random_keys
 from torchsr._compiled.loop import _cores
 from torchsr._compiled.loop._memory import PATHS_IN_A_BLOCK, UNSOUND
 from torchsr._compiled.plan._plan import Plan
-from torchsr._compiled.run._arguments import from_rows
+from torchsr._compiled.run._arguments import from_rows, random_keys
 from torchsr._compiled.run._mapping import as_points, history_rows, map_over
 from torchsr._core import _states
 from torchsr._core._states import Layout, State

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchsr._compiled._engine import explained, random_keys, strict_plan
 from torchsr._compiled.loop._memory import FAULT, UNSOUND
+from torchsr._compiled.plan._faults import explained, strict_plan
 from torchsr._compiled.plan._plan import Plan
-from torchsr._compiled.run._arguments import from_rows
+from torchsr._compiled.run._arguments import from_rows, random_keys
 from torchsr._compiled.run._blueprint import empty
 from torchsr._compiled.run._mapping import as_points, history_rows, map_over
 from torchsr._core._errors import ModelFault

@@ -2,9 +2,9 @@
 
 import math
 
-from torchsr._compiled._engine import random_keys
 from torchsr._compiled.loop import _cores
 from torchsr._compiled.plan._plan import Plan
+from torchsr._compiled.run._arguments import random_keys
 from torchsr._compiled.run._mapping import map_over
 from torchsr._compiled.twist._fits import Fits
 from torchsr._step._task import Task

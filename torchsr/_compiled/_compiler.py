@@ -1,4 +1,4 @@
-"""What `compile()` leaves on a filter or a model: it compiles each call, or says why it cannot."""
+"""The object that `compile()` attaches to a filter or a model, and the fallback to eager runs."""
 
 import time
 import warnings
@@ -18,6 +18,12 @@ _Answer = TypeVar("_Answer")
 
 
 class Compiler:
+    """Builds an engine for each call, and owns the cache of programs that those share.
+
+    If a call cannot be compiled it warns once, or raises if `strict`. Saved filters name this
+    class, so it must stay in this module.
+    """
+
     def __init__(self, strict: bool, subject: str = "This filter") -> None:
         self._strict, self._subject = strict, subject
         self._has_warned, self._kept = False, KeptPrograms()
@@ -37,13 +43,13 @@ class Compiler:
     def sweep(
         self, task: Task, run: Callable[[Task, Any], _Answer], is_traced: bool = True
     ) -> _Answer:
-        """For a mapped step. Unless it `is_traced`, the model is not consulted."""
+        """Run a mapped step. If `is_traced` is false no kernel is needed, so none is made."""
         return self._through(lambda: Sweep(task, self._kept if is_traced else None), task, run)
 
     def _through(
         self, make: Callable[[], Any], task: Task, run: Callable[[Task, Any], _Answer]
     ) -> _Answer:
-        """`run` takes the task through an engine, or through the eager one if given None."""
+        """Call `run` with the engine from `make`, or with None, meaning eagerly, if that fails."""
         engine = failure = None
         began = time.perf_counter()
         try:
@@ -65,6 +71,7 @@ class Compiler:
         return outcome
 
     def decline(self, reason: str) -> None:
+        """Report why a call is not compiled."""
         if self._strict:
             raise RuntimeError(f"{self._subject} cannot be compiled: {reason}.") from None
         if not self._has_warned:

@@ -1,4 +1,4 @@
-"""The compiled engine: which calls it takes, their random keys, and the causes of their faults."""
+"""The compiled filter: checks that a call is supported, plans it, runs it, and explains faults."""
 
 import math
 import operator
@@ -47,7 +47,7 @@ _requires_grad = operator.attrgetter("requires_grad")
 
 
 def _layer(resampler: Any, size: int) -> Layer:
-    """A subclass may do anything, so only the exact types are known."""
+    """Describe a resampler to the loop. Subclasses are refused, since they may do anything."""
     kind = type(resampler)
     if kind not in _CLASSICAL and kind not in _SEMI_INDEPENDENT:
         raise Unsupported(f"the resampler is a {kind.__name__}")
@@ -63,13 +63,14 @@ def _layer(resampler: Any, size: int) -> Layer:
 
 
 def _given(task: Task) -> list[Tensor]:
-    """The call's own tensors."""
+    """The tensors that were passed to the call, as opposed to those of the model."""
     state = {} if task.particles is None else _states.entries(task.particles)
     data = task.y, task.inputs, task.previous_y, task.log_weights, *(task.total or ())
     return [each for each in (*data, *state.values()) if each is not None]
 
 
 def _wanted(task: Task) -> Wanted:
+    """Which of the call's data need a gradient."""
     y, inputs, previous = (
         0 if tensor is None or not tensor.requires_grad else tensor.shape[-1]
         for tensor in (task.y, task.inputs, task.previous_y)
@@ -78,7 +79,7 @@ def _wanted(task: Task) -> Wanted:
 
 
 class CompiledEngine:
-    """Runs one `Task` as machine code. Making it raises `Unsupported`.
+    """Runs one `Task` as machine code. The constructor traces it, and may raise `Unsupported`.
 
     Attributes:
         complaint: a warning that the model is traced too often, or None.
@@ -122,7 +123,7 @@ class CompiledEngine:
 
     @property
     def notes(self) -> dict[Any, Any]:
-        """All that the steps of a `LoopTask` have noted."""
+        """What the steps of a `LoopTask` wrote to `LoopStep.notes` while they were traced."""
         return {key: note for program in self._plan.programs for key, note in program.notes.items()}
 
     def is_alike_for_all_series(self, task: Task) -> bool:
@@ -134,7 +135,8 @@ class CompiledEngine:
         self._keys = random_keys(task)
         arguments = task, self._plan, self._layer, self._keys, self._gradients
         is_brief = type(task) is StepTask and not self._gradients
-        # A step that is not sound is made again with the same keys, for all that the checks need.
+        # A step with a NaN or an infinity is rerun with the same keys, since the checks need a full
+        # `Outcome`.
         return (is_brief and Run(*arguments).step_outcome()) or Run(*arguments).outcome()
 
     def diagnose(self, task: Task) -> Exception | None:

@@ -1,4 +1,8 @@
-"""The compiled auxiliary filter, whose particles carry their tilt as one more entry."""
+"""The compiled auxiliary particle filter.
+
+Each particle carries its look-ahead's log-weight, the *tilt*, as an extra entry of the state, so
+that the next step can divide it out. `loop/_looking.py` has the step itself.
+"""
 
 import dataclasses
 from typing import Any
@@ -21,6 +25,8 @@ from torchsr._step._task import Outcome, Task
 
 
 class LookingEngine(CompiledEngine):
+    """Runs two plans side by side: the look-ahead's and the step's. It has no gradient."""
+
     def __init__(self, task: Task, kept: KeptPrograms) -> None:
         super().__init__(_with_tilts(task), kept, None)
 
@@ -44,7 +50,7 @@ class LookingEngine(CompiledEngine):
         )
 
     def diagnose(self, task: Task) -> Exception | None:
-        """One kind of kernel at a time reports, and the look-ahead comes first in a step."""
+        """Rerun with each plan strict in turn. Within a step, the look-ahead comes first."""
         task = _with_tilts(task)
         plan, looking = strict_plan(task), strict_plan(_looking(task, self._plan))
         found = []

@@ -2,7 +2,7 @@
 
     TORCHSR_PRINT=record,expressions,llvm python script.py
 
-Each goes to stderr, when a process first meets it.
+Each stage goes to stderr. Results are cached, so a process prints each only once.
 """
 
 import os
@@ -26,7 +26,7 @@ def show(stage: str, lines: Callable[[], Iterable[str]]) -> None:
 
 
 def record_lines(record: Record) -> Iterator[str]:
-    """`t3` is a traced tensor's storage, `c3` a constant's, and `n3` a Python number."""
+    """One operation a line. `t3` is a traced storage, `c3` a constant, and `n3` a Python number."""
     for position, (name, _, args, kwargs, results) in enumerate(record.entries):
         if record.backward and position == record.backward.start:
             yield "backward:"
@@ -47,7 +47,7 @@ def _argument(value: Any) -> str:
 
 
 def expression_lines(schedule: Schedule, loop: Loop | None = None) -> Iterator[str]:
-    """One scalar a line, after how often it is computed. A loop's body is indented."""
+    """One scalar a line, labelled with how often it is computed. A loop's body is indented."""
     for node in schedule.bodies[loop]:
         if node.op != "literal":
             given = [repr(a.value) if a.op == "literal" else f"v{a.number}" for a in node.args]

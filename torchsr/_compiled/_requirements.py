@@ -1,4 +1,4 @@
-"""What the engine needs of Numba and of torch, whatever the model is."""
+"""Checks that the installed Numba and torch can support the compiled engine at all."""
 
 from numba.core import config
 
@@ -10,7 +10,7 @@ _WAS_DISABLED = config.DISABLE_JIT  # type: ignore[attr-defined]
 
 
 def require_tools() -> None:
-    """Raises `Unsupported`."""
+    """Raises `Unsupported` if Numba is disabled, or torch lacks a private part that is needed."""
     if _WAS_DISABLED or config.DISABLE_JIT:  # type: ignore[attr-defined]
         raise Unsupported("NUMBA_DISABLE_JIT is set")
     if _torch_parts.missing and (names := _torch_parts.irreplaceable()):

@@ -1,7 +1,8 @@
-"""The files that the time loop is made from, and whether they still hold the code that is loaded.
+"""The source text of the time loop, whose hash is the key to Numba's cache on disk.
 
-An upgrade may replace them while a process lives, and some are loaded only when first needed. So
-they are noted as the package is imported, and count only for as long as none has been touched.
+An upgrade may replace the files while a process is running, and some are imported only when first
+needed. So their timestamps are taken when the package is imported, and the cache is used only while
+those are unchanged.
 """
 
 from pathlib import Path
@@ -28,7 +29,7 @@ _AT_IMPORT = _stamps()
 
 
 def as_loaded() -> bytes | None:
-    """All their text. None if that may differ from what this process has loaded."""
+    """The files' text, or None if it may differ from the code that this process has loaded."""
     try:
         text = b"".join(path.read_bytes() for path in _AT_IMPORT)
     except OSError:

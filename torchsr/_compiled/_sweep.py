@@ -1,4 +1,7 @@
-"""Maps a step's kernel over given points: for predictions, for smoothing and to fit a twist."""
+"""The engine for a *mapped* step, which is applied to given points and not run as a filter.
+
+It serves predictions, smoothing and the fit of a twist, each of which has a file in `run`.
+"""
 
 from typing import Any
 
@@ -13,7 +16,7 @@ from torchsr._step._task import Task
 
 
 class Sweep(CompiledEngine):
-    """With no `kept` programs it has no kernel, and can only follow ancestors."""
+    """With `kept=None` nothing is traced, which is enough for paths that follow ancestors."""
 
     def __init__(self, task: Task, kept: KeptPrograms | None) -> None:
         if kept is not None:

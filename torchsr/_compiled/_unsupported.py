@@ -1,9 +1,9 @@
-"""Why a call cannot be compiled, and what to write instead."""
+"""The exceptions that end a trace, and the advice that goes with each reason."""
 
 IN_THE_GRADIENT = "for the gradient, "
 
 BUILDS_A_TENSOR = "it reads a tensor's values in Python, to build a new tensor from a list"
-# What to write instead, by the first of these phrases that a reason holds.
+# Advice for the user. A reason gets that of the first phrase which it contains.
 _CURES = {
     BUILDS_A_TENSOR: (
         "Join tensors with torch.stack or torch.cat, or scale a constant: torch.eye(2) + dt * "
@@ -32,7 +32,10 @@ _CURES = {
 
 
 class Unsupported(BaseException):
-    """Not an `Exception`, so that no handler in a model mistakes it for one of its own."""
+    """The call cannot be compiled. `place` is the line of the user's code, if it is known.
+
+    It is not an `Exception`, so that an `except` clause in a model cannot swallow it.
+    """
 
     def __init__(self, reason: str, place: str | None = None) -> None:
         super().__init__(reason)
@@ -44,11 +47,11 @@ class Unsupported(BaseException):
 
 
 class Ambiguous(Unsupported):
-    """The number of dummies is the size of another axis too, and that changes what torch does."""
+    """The number of dummies equals the size of another axis, and that changes what torch does."""
 
 
 class SideEffect(BaseException):
-    """Step `t` of a `LoopTask` changes something. No more careful trace would cure that."""
+    """Step `t` of a `LoopTask` has a side effect. Unlike `Unsupported`, it is never retried."""
 
     def __init__(self, t: int, reason: str) -> None:
         super().__init__(reason)

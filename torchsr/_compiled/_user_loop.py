@@ -1,7 +1,7 @@
-"""A task that stands in for a loop which the user would otherwise write in Python.
+"""A task that replaces a loop which the user would write in Python, as with Pyro's `SMCFilter`.
 
-The code of such a loop's steps was not written for the engine. It may get other kinds of argument
-at each step, and is free to have side effects. So more must be proved before it is compiled.
+Such steps were not written for this engine: they may take other kinds of argument at each step, and
+may have side effects. So they are checked more strictly before they are compiled.
 """
 
 from collections.abc import Hashable, Sequence
@@ -20,12 +20,12 @@ from torchsr._step._task import Task
 
 @dataclass(slots=True, kw_only=True)
 class LoopTask(Task):
-    """Its `propagation` is a `LoopStep`.
+    """A task whose `propagation` is a `LoopStep`.
 
     Attributes:
         variants: the kinds of step, each of which is traced by itself.
-        numbers: `[T]`, each step's place among those.
-        drivers: what the loop itself changes between the steps, which those must not read.
+        numbers: `[T]`, each step's index into `variants`.
+        drivers: objects that the loop changes between steps, and that a step must not read.
     """
 
     variants: Sequence[Hashable]
@@ -33,7 +33,7 @@ class LoopTask(Task):
     drivers: tuple[Any, ...]
 
     def refuse_the_unseen(self, found: Findings) -> None:
-        """A side effect would go unnoticed in what cannot be watched."""
+        """Refuse steps that read a driver, or an object in which a side effect would go unseen."""
         for driver in self.drivers:
             if id(driver) in found.things:
                 place = _places.in_words(found.things[id(driver)][2])
@@ -47,7 +47,7 @@ class LoopStep(Propagation):
     """A step of a `LoopTask`. It is only ever traced.
 
     Attributes:
-        variant, dial: those of the record that is being made.
+        variant, dial: the kind of step that is being traced, and its uses of the time.
         notes: what the step has to tell the task's owner. They are kept with its program.
     """
 

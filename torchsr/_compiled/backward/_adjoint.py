@@ -1,4 +1,4 @@
-"""A recorded backward pass as a kernel, and where each of the kernel's sums belongs."""
+"""The adjoint kernel of a step, and the map from its sums to the gradients of the constants."""
 
 import functools
 
@@ -13,7 +13,11 @@ from torchsr._compiled.record._format import Backward, Ref
 
 
 class Adjoint:
-    """The kernel sums the gradients of the data over a step's candidates, and then `width` more."""
+    """A lowered backward pass.
+
+    Its kernel writes the parents' cotangents, and accumulates sums over the candidates: first the
+    gradients of the step's data, and then `width` more for the boundary.
+    """
 
     def __init__(self, elements: Elements, backward: Backward, real: str) -> None:
         self._elements, self._real = elements, real
@@ -37,7 +41,7 @@ class Adjoint:
         return self._elements.candidate.backward_kernel(self._parents, self._sums, self._real)
 
     def gradients(self, sums: np.ndarray) -> list[Tensor]:
-        """Of the boundary's tensors, from each series' `sums` `[B, width]`."""
+        """The gradients of the boundary's tensors, from each series' `sums` `[B, width]`."""
         table = sums.reshape(*self._batch, self.width)
         for axis in range(len(self._batch)):
             table = np.concatenate([table.sum(axis, keepdims=True), table], axis)
@@ -48,7 +52,7 @@ class Adjoint:
         return self._elements.only_cotangents(self._elements.codes(ref))
 
     def _nodes(self, size: int, ref: Ref | None) -> list[Node | None]:
-        """One for each of `size` coordinates, the same in every lane."""
+        """The gradient's node for each of `size` coordinates, or None where it is zero."""
         if ref is None or 0 in ref.shape:
             return [None] * size
         found = [

@@ -20,7 +20,7 @@ Edge = tuple[Any, int]
 
 
 def edge_of(tensor: Tensor) -> Edge:
-    """Its node is None if no gradient arrives there, as at a view made under `no_grad`."""
+    """A tensor's edge. The node is None if no gradient arrives, as at a view from `no_grad`."""
     if tensor.grad_fn is not None or not tensor.requires_grad:
         return tensor.grad_fn, tensor.output_nr
     with torch.enable_grad():
@@ -33,7 +33,7 @@ def leaf_of(edge: Edge) -> Tensor | None:
 
 
 def behind(starts: Iterable[Edge], stops: Container[Edge]) -> tuple[dict[Any, int], list[Edge]]:
-    """How many edges lead to each node that `starts` reach, and the `stops` and leaves met."""
+    """Walk the graph from `starts`. Returns each node's in-degree, and the stops and leaves met."""
     counts: dict[Any, int] = collections.Counter()
     ends, pending = dict[Edge, None](), list(starts)
     while pending:
@@ -56,7 +56,7 @@ def _edges(node: Any, stops: Container[Edge]) -> Iterable[Edge]:
 def pull_back(
     seeds: list[tuple[Edge, Tensor]], stops: Container[Edge], recorder: Recorder
 ) -> dict[Edge, Tensor]:
-    """The gradients that arrive at `stops`, and at any leaves that lie before them."""
+    """Backpropagate `seeds`. Returns the gradients at `stops`, and at any leaves before them."""
     seeds = [(edge, seed) for edge, seed in seeds if edge[0] is not None]
     waiting, ends = behind((edge for edge, _ in seeds), stops)
     gradients: dict[Edge, Tensor] = {}
@@ -83,6 +83,7 @@ def pull_back(
 def _run(
     node: Any, given: list[Tensor | None], stops: Container[Edge]
 ) -> list[tuple[Edge, Tensor | None]]:
+    """Call one backward node. Returns its outgoing edges, each with its gradient."""
     edges: Any
     found: Any
     edges, forms = list(_edges(node, stops)), _torch_internals.result_forms(node)

@@ -1,7 +1,8 @@
-"""Sums over candidates, which only a backward pass may take.
+"""Sums over candidates in a backward pass, as for the gradient of a shared parameter.
 
-All that such a pass does to a cotangent is linear. So a sum over candidates can be put off until
-the kernel has run: meanwhile it is one candidate's term, in the lane of all who are summed.
+A kernel sees one candidate at a time, so it cannot take such a sum in the middle of a step. But a
+backward pass is linear in its cotangents, so the sum can be deferred until the kernel has run.
+Meanwhile one candidate's term stands for it, in the lane that the whole sum would have.
 """
 
 import functools
@@ -16,7 +17,7 @@ from torchsr._compiled.lower._lanes import Mixed
 
 
 def summed(elements: Elements, codes: np.ndarray, dtype: torch.dtype) -> np.ndarray:
-    """Along the last axis, which may run over candidates if it holds cotangents."""
+    """Sum along the last axis, which may run over candidates if it holds cotangents."""
     if elements.only_cotangents(codes).any():
         return total(elements, codes)
     if not codes.shape[-1]:
@@ -30,7 +31,7 @@ def summed(elements: Elements, codes: np.ndarray, dtype: torch.dtype) -> np.ndar
 
 
 def total(elements: Elements, codes: np.ndarray) -> np.ndarray:
-    """Sum along the last axis. What is no cotangent must be zero, in a linear function."""
+    """Sum cotangents along the last axis. By linearity, any other term must be zero."""
     rows = codes.reshape(-1, codes.shape[-1])
     result, known = np.zeros(len(rows), np.int64), dict[bytes, Node]()
     for place, row in enumerate(elements.only_cotangents(rows)):

@@ -1,4 +1,4 @@
-"""Joins a compiled run to autograd."""
+"""Joins a compiled run to autograd, as one node whose backward pass runs the loop in reverse."""
 
 import ctypes
 import itertools
@@ -39,7 +39,7 @@ class Gradients:
         return scheme >= SEQUENTIAL and not (self._discount == 1 and reweight)
 
     def attach(self, job: Job, seconds: float, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-        """The `RESULTS` among the `tensors` of a finished `job`, and "running", with gradients."""
+        """Return the `RESULTS` and "running" of a finished `job`, now with a `grad_fn`."""
         self._job, self._seconds = job, seconds
         arguments = [*map(tensors.get, _ARGUMENTS), *self._boundary]
         roots = self._second_run.roots_of(arguments)
@@ -63,6 +63,7 @@ class Gradients:
     def _first(
         self, tensors: dict[str, Tensor], cotangents: Sequence[Tensor | None]
     ) -> list[Tensor | None]:
+        """The first derivatives of the arguments and the boundary, from the compiled loop."""
         y, signals = tensors["y"], _memory.Signals()
         places = {name: tensor.data_ptr() for name, tensor in tensors.items()}
         job = self._job._replace(**places, signals=ctypes.addressof(signals))
@@ -110,7 +111,7 @@ class Gradients:
     def _of_data(
         self, tensors: dict[str, Tensor], y: Tensor, inputs: Tensor, previous: Tensor
     ) -> list[Tensor | None]:
-        """From each step's gradients `[*batch, T, ...]`, those of the `_DATA`."""
+        """The gradients of the `_DATA`, from those at each step, `[*batch, T, ...]`."""
         wanted, before = self._wanted, tensors.get("previous_y")
         if wanted.y:
             y[..., :-1, :] += previous[..., 1:, : wanted.y]
@@ -124,7 +125,7 @@ class Gradients:
 
 
 class _Differentiated(torch.autograd.Function):
-    """Hands on results that are there already."""
+    """The run's node in autograd's graph. Its forward pass only returns results that exist."""
 
     @staticmethod
     def forward(ctx: Any, gradients: Gradients, tensors: dict[str, Tensor], *_: Any) -> Any:
@@ -146,7 +147,7 @@ class _Differentiated(torch.autograd.Function):
 
 
 def _without_running(*cotangents: Tensor | None) -> list[Tensor | None]:
-    """Of the `RESULTS` alone: each increment is part of every running total from its step on."""
+    """Fold the running total's cotangent into that of the increments, which it sums."""
     *others, running = cotangents
     if running is not None:
         place, shares = RESULTS.index("increments"), running.flip(-1).cumsum(-1).flip(-1)
@@ -158,7 +159,7 @@ def _for_each_of_a_batch(
     function: Callable[[Sequence[Tensor | None]], list[Tensor | None]],
     cotangents: Sequence[Tensor | None],
 ) -> list[Tensor | None]:
-    """Under `vmap` or `is_grads_batched`, each cotangent stands for several."""
+    """Call `function`, once for each cotangent of a batch under `vmap` or `is_grads_batched`."""
     given = [each for each in cotangents if each is not None]
     if (mapping := _torch_internals.vmap_level(given)) is None:
         return function(cotangents)

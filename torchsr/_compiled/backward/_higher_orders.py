@@ -23,10 +23,10 @@ SUMMARIES = "mean", "variance", "increments"
 
 
 class SecondRun:
-    """`eagerly` makes it, from the call's tensors, `data`, and from what `watch` has found.
+    """The eager rerun, which `eagerly` makes.
 
-    The two runs share no intermediate value, so both are differentiated by their *roots*: the
-    ones among those that the compiled run depends on.
+    The two runs share no intermediate value. So both are differentiated with respect to their
+    *roots*: those of the call's `data` and of the watched tensors that the compiled run depends on.
     """
 
     def __init__(self, eagerly: Callable[[], Outcome], data: list[Tensor], watch: Watch) -> None:
@@ -38,7 +38,7 @@ class SecondRun:
         return len(self._roots)
 
     def roots_of(self, arguments: list[Tensor | None]) -> list[Tensor]:
-        """`arguments` are what the compiled backward pass differentiates by."""
+        """Find the roots behind `arguments`, the inputs of the compiled backward pass."""
         known = {edge_of(tensor): tensor for tensor in self._given if tensor.requires_grad}
         starts = [edge_of(each) for each in arguments if each is not None and each.requires_grad]
         self._arguments, self._versions = arguments, _versions(self._given)
@@ -71,7 +71,7 @@ class SecondRun:
         ]
 
     def _by_roots(self, pairs: Sequence[tuple[Any, Any]], create_graph: bool) -> Sequence[Any]:
-        """Partial derivatives: where one root was made from another, autograd adds that itself."""
+        """Partial derivatives. If one root was made from another, autograd adds that path."""
         pairs = [(a, b.to(a.dtype)) for a, b in pairs if b is not None and a.requires_grad]
         if not pairs:
             return [None] * len(self._roots)

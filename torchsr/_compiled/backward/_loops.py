@@ -1,7 +1,7 @@
-"""Records the backward pass of a loop: that of one pass of its body, between two entries.
+"""Records the backward pass of `step.repeat`, from that of a single pass of its body.
 
-In autograd's graph the whole loop is one node. It leads to the loop's initial state, and to its
-*exits*: all else that the body reads. The gradients of those are summed over the passes.
+In autograd's graph the whole loop is one node. Its edges lead to the loop's initial state, and to
+its *exits*: all else that the body reads. The exits' gradients are summed over the passes.
 """
 
 from collections.abc import Container
@@ -26,7 +26,10 @@ def join_to_autograd(
     updated: list[Tensor],
     results: list[Tensor],
 ) -> list[Tensor]:
-    """`results`, with a node. The loop begins at this `entry`, and its body at this node number."""
+    """Give the loop's `results` a node in autograd's graph.
+
+    The loop begins at this `entry` of the record, and its body at autograd's node `first_node`.
+    """
     places = [place for place, part in enumerate(carried) if part.requires_grad]
     with _torch_internals.without_function_modes():
         edges = [
@@ -61,7 +64,7 @@ class _Outside:
 
 
 class _Loop:
-    """What `pull_back` needs of a node. The edges are those of the tensors that need a gradient."""
+    """The loop as a node for `pull_back`. Only tensors that need a gradient have edges."""
 
     def __init__(
         self,

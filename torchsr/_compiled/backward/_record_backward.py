@@ -17,7 +17,10 @@ def record_backward(
     sources: list[tuple[int, Tensor | None]],
     num_entries: int,
 ) -> Backward:
-    """Differentiate by `sources`, the parents' entries and then the data, and by the constants."""
+    """Differentiate the step with respect to its constants and its `sources`.
+
+    The first `num_entries` sources are the parents' entries, and the rest are the step's data.
+    """
     start, row, seeds = len(recorder.entries), 0, []
     with _torch_internals.without_function_modes():
         for part in children:

@@ -1,4 +1,4 @@
-"""The text of a function in LLVM's assembly language."""
+"""A small builder for the text of a function in LLVM IR."""
 
 # How many candidates a vector holds. LLVM splits it where the processor's are shorter.
 WIDTH = 16
@@ -13,7 +13,7 @@ class Assembly:
 
     Attributes:
         block: the name of the block that is being written.
-        definitions: of the functions that it calls.
+        definitions: the declarations and definitions of the functions that it calls.
     """
 
     def __init__(self) -> None:
@@ -29,6 +29,7 @@ class Assembly:
         self.lines.append(text)
 
     def let(self, text: str) -> str:
+        """Emit an instruction, and return the name of its result."""
         name = f"%v{len(self.lines)}"
         self.line(f"{name} = {text}")
         return name
@@ -51,6 +52,7 @@ class Assembly:
         return ""
 
     def splat(self, name: str, type: str) -> str:
+        """Broadcast a scalar to all lanes."""
         one = self.let(f"insertelement {vector(type)} poison, {type} {name}, i32 0")
         pair = f"{vector(type)} {one}, {vector(type)} poison"
         return self.let(f"shufflevector {pair}, {vector('i32')} zeroinitializer")

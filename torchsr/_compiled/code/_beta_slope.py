@@ -1,4 +1,4 @@
-"""How a beta draw moves with its first concentration, at the same quantile.
+"""The implicit reparametrisation gradient of a beta draw, by its first concentration.
 
 That is -∂I/∂a over the density (Jankowiak and Obermeyer, 2018), where I is the incomplete beta
 function. Its continued fraction (DLMF 8.17.22) is summed by Steed's method, and every quantity is

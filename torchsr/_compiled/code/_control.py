@@ -1,4 +1,4 @@
-"""Loops, branches and calls among nodes."""
+"""Control flow for the expression graph: masked loops, branches and subroutine calls."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -36,7 +36,10 @@ def only_if(
 
 
 def in_batches(loop: Loop, size: int, compute: Callable[[], Node]) -> Node:
-    """A new value of `compute` at each pass of the open `loop`, made `size` at a time: 2, 4, ..."""
+    """A new value of `compute` for each pass of the open `loop`.
+
+    The values are computed `size` at a time, which must be a power of two.
+    """
     place = loop.counter & size - 1
     branch = Loop(place.eq(0), captures=True)
     values = [compute() for _ in range(size)]
@@ -66,7 +69,10 @@ def _subroutine(function: Callable[..., Node], types: tuple[str, ...]) -> Subrou
 
 
 def outlined(function: Callable[..., Node], beyond: int = 0) -> Callable[..., Node]:
-    """`function`, compiled once and then called, in a graph of over `beyond` nodes."""
+    """Make `function` a subroutine that is compiled once, to keep LLVM's time down.
+
+    It is still inlined while the graph has at most `beyond` nodes.
+    """
 
     @functools.wraps(function)
     def call(*args: Node) -> Node:

@@ -1,5 +1,6 @@
-"""Exact samplers of Poisson and binomial counts. Invalid parameters give NaN, but for those
-that `torch.binomial` takes: there the draws have the law that it gives.
+"""Exact SIMD samplers of Poisson and binomial counts.
+
+Invalid parameters give NaN, except those that `torch.binomial` accepts, where they follow torch.
 
 A small count is found by inversion, and a large one by Hörmann's (1993) transformed rejection.
 Both are first tried in float32, with 32 random bits for each uniform. Wherever rounding could have
@@ -19,7 +20,7 @@ from torchsr._compiled.code._noise import Noise, outlined_sampler
 from torchsr._compiled.code._samplers import first_accepted
 from torchsr._scoring._counts import ROUNDED_BELOW
 
-# Below the first mean, inversion is quicker. Above the second, the spread is lost in rounding.
+# Below a mean of _SMALL inversion is quicker. Above _HUGE, the spread is lost in rounding.
 _SMALL, _HUGE = 30, 1e28
 # How many counts inversion passes between two looks at whether all lanes have finished.
 _STRIDE = 4
@@ -37,7 +38,7 @@ class _Recurrence(NamedTuple):
 
 
 class _Hat(NamedTuple):
-    """Hörmann's, in float32, over a count's distance from `base`, which is a float64.
+    """Hörmann's rejection envelope, in float32, over a count's distance from the float64 `base`.
 
     Attributes:
         centre: of the hat, from `base`.
@@ -105,7 +106,7 @@ def _binomial(noise: Noise, count: Node, probability: Node, word: Node) -> Node:
         excess, rest = fma(trials, chance, -mode), trials - mode
 
         def log_ratio(distance: Node) -> tuple[Node, Node]:
-            """To the mode's probability. Each factorial is taken relative to the mode's."""
+            """Relative to the mode's probability, as each factorial is to the mode's."""
             type = distance.type
             wins, losses, q = mode.to(type) + 1, rest.to(type) + 1, 1 - p.to(type)
             tilt = _log1p((excess.to(type) + (1 - 2 * q)) / (q * wins))
@@ -164,7 +165,7 @@ def _refined(noise: Noise, *words: Node) -> list[Node]:
 def _by_inversion(
     noise: Noise, needed: Node, word: Node, mean: Node, recurrence: Callable[[str], _Recurrence]
 ) -> Node:
-    """Walk up the law until a uniform is used up."""
+    """Invert the CDF in float32, and again in float64 in the lanes where that is too close."""
     uniform, doubt = fma(word.to(F32), 2.0**-32, 0.5), (mean + 1) * (32 * _ROUNDING)
     # Rounded, the chances might never add up to a uniform that is close to 1.
     is_far = uniform > 1 - 2 * doubt
@@ -179,7 +180,7 @@ def _by_inversion(
 
 
 def _walk(needed: Node, uniform: Node, law: _Recurrence) -> tuple[Node, Node]:
-    """The count, and how close `uniform` lies to a cumulative probability."""
+    """Search the CDF upwards. Returns the count, and the uniform's distance to the nearest step."""
     left = where(needed, uniform - law.chance_of_zero, -1)
     loop = Loop(left >= 0)
     start = left, where(needed, law.chance_of_zero, 0), left.like(0), abs(left)

@@ -1,4 +1,7 @@
-"""Expressions over the scalars of one candidate. The kernel evaluates them for many at a time."""
+"""The intermediate representation: a graph of scalar expressions for one candidate.
+
+The kernel evaluates it for a SIMD vector of candidates at a time.
+"""
 
 import enum
 from collections.abc import Iterable
@@ -41,7 +44,7 @@ class Node:
     value: Any
 
     def like(self, other: "Node | Number") -> "Node":
-        """`other`, which has this node's type, or is a number to be given it."""
+        """`other` as a node of this one's type. A Python number becomes a literal."""
         if isinstance(other, Node):
             assert other.type == self.type, (other.type, self.type)
             return other
@@ -61,7 +64,8 @@ class Node:
         return self.apply("add", other)
 
     def __sub__(self, other: "Node | Number") -> "Node":
-        # A score term is such a zero, so that only a backward pass needs its density.
+        # A score term is `x - x.detach()` for a finite x. Folding it leaves the density to the
+        # backward pass alone.
         return self.like(0) if other is self and self.op == "finite" else self.apply("sub", other)
 
     def __mul__(self, other: "Node | Number") -> "Node":
@@ -141,7 +145,7 @@ class Node:
 
 
 class Loop:
-    """The nodes that are made from its creation until `close` can be its body.
+    """A loop in the graph. Its body is drawn from the nodes that are made before `close`.
 
     The body runs while `active` is true in any lane. It runs in all lanes, so it is for the
     caller to keep the values of those that are not active. A node that does not depend on the
@@ -168,7 +172,7 @@ class Loop:
         graph.open_loop = self
 
     def carry(self, initial: Node) -> Node:
-        """A value that starts as `initial`, and goes from pass to pass. `update` says how."""
+        """A loop-carried value that starts as `initial`. `update` sets its next value."""
         return self.graph.new("carry", initial.type, (self.graph.visible(initial),), None, self)
 
     def update(self, carried: Node, new: Node) -> None:
@@ -191,7 +195,7 @@ class Loop:
 
 
 class Graph:
-    """Makes nodes, and makes no two alike."""
+    """Makes nodes, and reuses an existing one for a common subexpression."""
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
@@ -217,7 +221,7 @@ class Graph:
     def new(
         self, op: str, type: str, args: tuple[Node, ...], value: Any, loop: Loop | None
     ) -> Node:
-        """A node that is the same as no other."""
+        """A fresh node, which is never shared as a common subexpression."""
         node = Node()
         node.graph, node.op, node.type, node.args, node.value = self, op, type, args, value
         node.loop, node.number = loop, len(self.nodes)

@@ -1,7 +1,7 @@
-"""Orders nodes so that the processor has other work while it waits for a result.
+"""Instruction scheduling: interleaves independent chains of nodes, to hide their latency.
 
-A polynomial is one long chain, and the processor does not look far enough ahead to find the next.
-So this plays its part: of the next few nodes, it takes the first that need not wait.
+A polynomial is one long dependency chain, and the processor's out-of-order window is too short to
+reach the next one. So this greedy scheduler takes, of the next few nodes, the first that is ready.
 """
 
 import itertools
@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from torchsr._compiled.code._graph import BYTES, REALS, Node
 
 _LOOK_AHEAD = 100
-# A longer stretch is a network's, which has work enough side by side.
+# A longer stretch is a neural network, which has enough independent work as it is.
 _LONGEST = 3000
 # Roughly, in cycles: to start a vector of 32-bit lanes, and from then until its result.
 _ISSUE = 0.6

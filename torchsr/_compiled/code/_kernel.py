@@ -1,4 +1,4 @@
-"""The function that draws and weighs candidates, and how the time loop calls it.
+"""The kernels, which draw and weigh candidates, and the convention by which the loop calls them.
 
     kernel(frame, parents, numbers, first, count, copies, states, increments)
 
@@ -34,7 +34,7 @@ _SUMS_IN_A_BLOCK = 32
 
 
 def fault_tag(index: int, case: int) -> int:
-    """For `Frame.TAG`. A fault has the step in its highest bits, then the check, then the case."""
+    """The value for `Frame.TAG`. A fault packs step, check and case, so the least is the first."""
     return index << _STEP_SHIFT | case
 
 
@@ -45,7 +45,7 @@ def read_fault(fault: int) -> tuple[int, int, int]:
 
 
 class Frame(enum.IntEnum):
-    """The 64-bit slots that describe one step of one series."""
+    """The 64-bit slots in which the loop describes one step of one series to a kernel."""
 
     CONSTANTS = 0  # addresses: of the model's numbers,
     CLOCK = 1  # of this step's functions of `step.t`,
@@ -65,7 +65,7 @@ class Frame(enum.IntEnum):
 
 
 class Candidate:
-    """The graph of one candidate, and what it can read."""
+    """The graph of one candidate, with the kernel's inputs as nodes."""
 
     def __init__(self) -> None:
         self.graph = graph = Graph()
@@ -84,7 +84,7 @@ class Candidate:
         return address.load(self._parent, type)
 
     def cotangent(self, row: int | None, type: str) -> Node:
-        """Of a coordinate of the new state, or else of the log-increment."""
+        """The input cotangent of a row of the new state, or of the log-increment if None."""
         node = self._cotangents[row] = self.graph.input(f"cotangent {row}", type, Level.CANDIDATE)
         node.is_cotangent = True
         return node
@@ -149,11 +149,12 @@ class Candidate:
                 places[term.number].append(place)
 
         def counted(node: Node | None) -> str:
-            """A candidate that does not count may be so far out that its derivatives overflow."""
+            """The gradient, or 0 in lanes with no cotangent, where it may have overflowed."""
             value = f"{reals} zeroinitializer" if node is None else out.typed(node)
             return out.let(f"select {vector('i1')} {counts}, {value}, {reals} zeroinitializer")
 
-        # At once, or a network's thousands of gradients would all wait in registers.
+        # Each gradient is added as soon as it is computed, or a network's thousands would spill
+        # from the registers.
         def add_up(node: Node) -> None:
             for place in places.get(node.number, ()):
                 pointer = out.let(f"getelementptr {reals}, ptr {base}, i64 {place}")
@@ -217,6 +218,7 @@ def _store(out: Writer, value: str, type: str, array: str, row: str) -> None:
 
 
 def _report(out: Writer, fault: Node, address: Node) -> None:
+    """Atomically lower the fault at `address` to the least among the lanes that are not padding."""
     longs, lanes = vector(I64), ", ".join(f"i64 {lane}" for lane in range(WIDTH))
     left = out.splat(out.let("sub i64 %count, %i"), I64)
     real = out.let(f"icmp slt {longs} <{lanes}>, {left}")

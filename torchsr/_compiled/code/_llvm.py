@@ -1,4 +1,4 @@
-"""Writes nodes as LLVM's assembly language, on explicit vectors."""
+"""Translates the expression graph to LLVM IR, with explicit SIMD vectors."""
 
 import functools
 import struct
@@ -72,6 +72,7 @@ class Writer(Assembly):
         return f"{vector(node.type, wide)} {self._name(node, wide)}"
 
     def compute(self, level: Level, then: Callable[[Node], None] | None = None) -> None:
+        """Emit all the nodes of one `level`, and call `then` after each."""
         schedule = self.schedule
         nodes = [node for node in schedule.bodies[None] if schedule.level(node) == level]
         for node in interleaved(nodes, self._is_wide):
@@ -208,7 +209,7 @@ class Writer(Assembly):
         return self.let(f"call fastcc {vector(node.type, wide)} @{name}({arguments})")
 
     def _loop(self, loop: Loop) -> str:
-        """Returns the number of its first record. What it carries is then bound to the results."""
+        """Emit a loop, and bind its carried nodes to the results. Returns its start on the tape."""
         body, label = self.schedule.bodies[loop], f"loop{len(self.lines)}"
         carried, records = [node for node in body if node.op == "carry"], self._records.get(loop)
         for other, theirs in self._records.items():
@@ -266,7 +267,7 @@ def _outermost(loop: Any) -> Loop:
 
 @functools.cache
 def _defined(subroutine: Subroutine, vectors: tuple[bool, ...]) -> tuple[str, frozenset[str]]:
-    """The name of its variant with these arguments as vectors, and all that defines it."""
+    """The name and the IR of a subroutine, for this mix of vector and scalar arguments."""
     inputs = list(zip(subroutine.inputs, vectors, strict=True))
     out = Writer([subroutine.result], [node for node, wide in inputs if wide])
     for node in subroutine.inputs:

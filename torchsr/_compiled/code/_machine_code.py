@@ -1,4 +1,4 @@
-"""Compiles LLVM's assembly language for the processor that Numba compiles the time loop for."""
+"""Compiles LLVM IR for the same processor as Numba's time loop, and caches the machine code."""
 
 import functools
 import threading
@@ -10,7 +10,7 @@ from numba.core.registry import cpu_target
 
 
 class Processor(NamedTuple):
-    """In LLVM's words."""
+    """A target, as LLVM names it."""
 
     triple: str
     name: str
@@ -22,7 +22,7 @@ class Processor(NamedTuple):
 
 
 def processor() -> Processor:
-    """This one, unless NUMBA_CPU_NAME, NUMBA_CPU_FEATURES or NUMBA_ENABLE_AVX says otherwise."""
+    """The host, unless NUMBA_CPU_NAME, NUMBA_CPU_FEATURES or NUMBA_ENABLE_AVX says otherwise."""
     return Processor(*cpu_target.target_context.codegen().magic_tuple())
 
 

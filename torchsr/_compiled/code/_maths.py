@@ -78,7 +78,7 @@ def minimum(a: Node, b: Node | Number) -> Node:
 
 
 def polynomial(x: Node, coefficients: Sequence[float]) -> Node:
-    """The constant term comes first."""
+    """Horner's rule. The constant term comes first among the `coefficients`."""
     total = x.like(coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
         total = fma(total, x, coefficient)
@@ -91,7 +91,7 @@ def _in_powers(chebyshev: Any) -> list[float]:
 
 @functools.cache
 def _economised(series: tuple[float, ...], low: float, high: float, count: int) -> list[float]:
-    """So many coefficients, that follow a longer power `series` most closely on an interval."""
+    """Shorten a power `series` to `count` terms on an interval, by Chebyshev economisation."""
     polynomials = np.polynomial.Polynomial(series).convert([low, high], np.polynomial.Chebyshev)
     return _in_powers(polynomials.truncate(count))
 
@@ -99,14 +99,14 @@ def _economised(series: tuple[float, ...], low: float, high: float, count: int) 
 def _series(
     x: Node, term: Callable[[int], float], low: float, high: float, single: int, double: int
 ) -> Node:
-    """A power series for x from `low` to `high`, in so many terms for each precision."""
+    """Sum a power series on [`low`, `high`], with `single` terms in float32, or `double`."""
     if x.type == F64:
         return polynomial(x, [term(i) for i in range(double)])
     return polynomial(x, _economised(tuple(map(term, range(double))), low, high, single))
 
 
 def _minus_multiple(x: Node, n: Node, constant: Fraction, bits: int, pieces: int) -> Node:
-    """x - n × constant for |n| < 2^bits, in pieces so short that their products are exact."""
+    """x - n × constant for |n| < 2^bits, by Cody and Waite's splitting into exact products."""
     for _ in range(pieces - 1):
         unit = Fraction(2) ** (math.frexp(constant)[1] - (FORMATS[x.type].mantissa + 1 - bits))
         piece = round(constant / unit) * unit

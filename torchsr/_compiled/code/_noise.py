@@ -49,7 +49,7 @@ class Noise:
         self._normals: dict[str, list[Node]] = {F32: [], F64: []}
 
     def attempt(self, number: Node | int) -> "Noise":
-        """Other numbers for each pass of a rejection sampler, or for a branch."""
+        """A separate stream for one pass of a rejection sampler, or for a branch."""
         noise = Noise(self._key, *self._owner)
         noise._blocks, noise._attempt = self._blocks, self._key.like(number)
         return noise
@@ -107,7 +107,7 @@ class Noise:
 
 
 class LoopNoise(Noise):
-    """Other numbers for each pass of a model's `loop`.
+    """A separate stream for each pass of a model's `loop`.
 
     The generator gives four words at a time. So each draw makes enough for several passes.
     """

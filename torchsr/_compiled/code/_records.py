@@ -1,4 +1,8 @@
-"""Where a loop leaves the values that another loop recalls."""
+"""The tape of a kernel's loop: the values of each pass, stored for another loop to read.
+
+A backward pass reads it in reverse, and `_tabulating` uses it as a look-up table. Here a *record*
+is one pass's entry on the tape, and not the record of a traced step.
+"""
 
 from collections.abc import Callable
 

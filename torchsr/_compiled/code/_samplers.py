@@ -91,11 +91,11 @@ def categorical(noise: Noise, weights: Sequence[Node]) -> Node:
 
 @outlined
 def gamma_slope(shape: Node, draw: Node) -> Node:
-    """How a gamma draw moves with its shape, at the same quantile (Figurnov et al., 2018)."""
+    """The implicit reparametrisation gradient of a gamma draw (Figurnov et al., 2018)."""
     a, x = shape.to(F64), draw.to(F64)
 
     def add_term(n: Node, term: Node, factor: Node, total: Node) -> list[Node]:
-        """Of the incomplete gamma function's series, differentiated and divided by the density."""
+        """One term of the incomplete gamma series, differentiated and divided by the density."""
         total, term = total + term * factor, term * x / n
         return [(n < x) | (term > 1e-17 * x / a), n + 1, term, factor + 1 / n, total]
 

@@ -1,4 +1,4 @@
-"""Works out when a kernel computes each node, and which nodes need a whole vector."""
+"""Decides how often a kernel computes each node, and which nodes are *wide*: SIMD vectors."""
 
 import collections
 from collections.abc import Iterable
@@ -7,7 +7,7 @@ from torchsr._compiled.code._graph import Level, Loop, Node, live
 
 
 class Schedule:
-    """Of the nodes that `outputs` need. `vectors` are inputs that differ from lane to lane.
+    """The nodes that `outputs` need. `vectors` are inputs that differ from lane to lane.
 
     Attributes:
         bodies: the nodes of each loop, and under None those in no loop.

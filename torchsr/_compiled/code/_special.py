@@ -52,7 +52,7 @@ def _interpolant(function: Callable[[torch.Tensor], torch.Tensor], terms: int) -
 
 
 def _interpolated(function: Callable[..., torch.Tensor], u: Node, single: int, double: int) -> Node:
-    """`function` on [0, 1], with so many terms in each precision."""
+    """Approximate `function` on [0, 1], with `single` terms in float32, or `double`."""
     return polynomial(fma(u, 2, -1), _interpolant(function, single if u.type == F32 else double))
 
 

@@ -1,7 +1,7 @@
-"""Spares a loop the work that is the same for all candidates, such as a seasonal rate's.
+"""Hoists out of a loop the work that is the same for all candidates, such as a seasonal rate.
 
 A kernel runs the loop once for each vector of candidates. So what depends only on the pass and on
-the step is worked out beforehand, in a loop of its own, and recalled from that one's records.
+the step is computed beforehand, in a loop of its own, and read from that one's tape.
 """
 
 from torchsr._compiled.code._graph import Level, Loop, Node
@@ -13,7 +13,7 @@ _CHEAP = 3
 
 
 def tabulate(loop: Loop, count: Node) -> None:
-    """`loop` is in no other, has its whole body, is yet to be closed, and makes `count` passes."""
+    """Rewrite an outermost `loop` of `count` passes, whose body is complete but not yet closed."""
     graph = loop.graph
     body = [node for node in graph.nodes[loop.counter.number :] if node.loop is loop]
     outside = [arg for node in body for arg in node.args if arg.loop is None]

@@ -98,7 +98,7 @@ def _tally(job: Job, space: Space, slots: int, begin: int, end: int) -> None:
 
 @jit
 def _measured_spread(job: Job, space: Space, slots: int, copies: int) -> float:
-    """Each thread of a team works it out for itself."""
+    """`_effort.spread` of the tallied weights. Each thread of a team computes it for itself."""
     wait(job, space)
     peaks = filled(space.increments, -math.inf)
     for i in range(0, slots, WIDTH):
@@ -141,7 +141,10 @@ def _pilot(job: Job, space: Space) -> tuple[int, int]:
 
 @jit
 def deal(job: Job, space: Space, begin: int, end: int) -> None:
-    """Put the new copies' log-weights into `contest` by support, and their turns in `gathered`."""
+    """Deal the new copies' log-weights to the supports, in `contest`.
+
+    Each copy is rotated by an offset of its own, which is left in `gathered`.
+    """
     wait(job, space)
     low, high = own_particles(job, space)
     size, stride = job.size, job.stride
@@ -165,7 +168,7 @@ def dealt_slot(job: Job, space: Space, support: int, row: int) -> int:
 
 @jit
 def _contest(job: Job, space: Space, begin: int, end: int) -> None:
-    """Let each support's new members compete with its winner so far."""
+    """Reservoir sampling: each support's new members may replace its winner so far."""
     deal(job, space, begin, end)
     low, high = own_particles(job, space)
     size, stride, rows = job.size, job.stride, (end - begin) * job.stride
@@ -229,6 +232,7 @@ def _weigh_survivors(job: Job, space: Space) -> tuple[float, float, float]:
 
 
 def step(job_at: Any, space_at: Any, children: Reals, may_resample: int) -> None:
+    """One step with `k="auto"`."""
     job, space = job_at[0], space_at[0]
     low, high = own_particles(job, space)
     distinct, mass, resampled = fill_slots(job, space, may_resample)

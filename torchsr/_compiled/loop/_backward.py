@@ -177,7 +177,10 @@ def _those_that_count(job: Job, space: Space, place: int, rows: Reals) -> int:
 
 @inline
 def inheritance(adjoint: Adjoint, manner: Doubles) -> float:
-    """A resampled parent's log-weight reaches its children only as a score term."""
+    """The share of a child's log-weight cotangent that goes to its parent's.
+
+    A resampled parent's log-weight reaches its children only as a score term, which is discounted.
+    """
     return adjoint.discount if manner[RESAMPLED] else 1.0
 
 
@@ -223,14 +226,14 @@ def _collect(job: Job, adjoint: Adjoint, series: int, place: int, program: Any) 
 
 @inline
 def _add_given(job: Job, rows: Reals, given: Reals, first: int, apart: int, count: int) -> None:
-    """Add `count` rows of the caller's cotangents, if it has any, whose entries are `apart`."""
+    """Add `count` rows of the caller's cotangents, if any, whose entries have a stride `apart`."""
     for row in range(count if address(given) else 0):
         for i in range(job.size):
             rows[row * job.stride + i] += given[first + (row * job.size + i) * apart]
 
 
 def run(job_at: Any, space_at: Any, adjoint_at: Any) -> None:
-    """One thread's work: the next series left, until there is none."""
+    """The entry point of one thread, which takes series until none is left."""
     job, space, adjoint = job_at[0], space_at[0], adjoint_at[0]
     size, width, batch = job.size, job.num_coordinates, job.num_series
     last_row, extent = width * job.stride, (width + 1) * job.stride

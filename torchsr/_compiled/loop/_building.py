@@ -35,7 +35,7 @@ _compiling = threading.Lock()
 
 
 class _Notice(event.Listener):
-    """Says once that the wait has a reason."""
+    """Prints one line when Numba starts to compile, to explain the wait."""
 
     given = False
 
@@ -75,7 +75,7 @@ def _signature(function: Any, real: Any) -> Any:
 
 
 def _edition(sources: bytes) -> str:
-    """A part of each function's name, by which Numba files its cache.
+    """A hash of the sources and the tools, which goes into each function's name in Numba's cache.
 
     Numba itself looks for changes in the function's own file only. And under one name it numbers
     the processors as they come, so two that come together can each be given the other's code.
@@ -85,9 +85,9 @@ def _edition(sources: bytes) -> str:
 
 
 def entry_point(module: str, name: str, itemsize: int) -> Any:
-    """A function as a `cfunc`, for real numbers of `itemsize` bytes.
+    """Compile a function as a `cfunc`, for real numbers of `itemsize` bytes.
 
-    Its `module` is in this folder, or is named with the folder beside this one that it is in.
+    `module` is a file in this folder, such as "_series", or in a sibling, such as "twist._driver".
     """
     with _compiling:
         return _compiled(module, name, itemsize)

@@ -1,4 +1,4 @@
-"""The classical schemes, each in O(N), and the step that resamples before it propagates."""
+"""The classical resampling schemes in O(N), and the step that resamples before it propagates."""
 
 import math
 from typing import Any
@@ -57,7 +57,7 @@ def _evenly_below(job: Job, edge: float, offset: float) -> Any:
 
 @inline
 def _points_below(job: Job, space: Space, edge: float, scheme: int, offset: float) -> int:
-    """Of N points, one in each unit stretch."""
+    """How many of the N sampling points, one in each unit interval, lie below `edge`."""
     if scheme != STRATIFIED:
         return _evenly_below(job, edge, offset)
     whole = min(int64(edge), job.size - 1)
@@ -66,7 +66,7 @@ def _points_below(job: Job, space: Space, edge: float, scheme: int, offset: floa
 
 @jit
 def _repeat(job: Job, space: Space, out: Indices, scheme: int, offset: float) -> int:
-    """Give each point the particle in whose stretch of the running weight it lies.
+    """Invert the weights' CDF at N ordered points, and write each point's particle to `out`.
 
     Returns how many of this thread's particles got a point.
     """
@@ -116,7 +116,7 @@ def _repeat(job: Job, space: Space, out: Indices, scheme: int, offset: float) ->
 
 @jit
 def _keep_whole_copies(job: Job, space: Space, out: Indices) -> int:
-    """Write ⌊Nw⌋ copies of each particle, and leave what remains as its weight."""
+    """Residual resampling: write ⌊Nw⌋ copies of each particle, and leave the rest as its weight."""
     weights, mass, count = space.weights, 0.0, 0
     for i in range(job.size):
         mass += weights[i]
@@ -137,7 +137,7 @@ def _keep_whole_copies(job: Job, space: Space, out: Indices) -> int:
 
 @jit
 def choose_parents(job: Job, space: Space, out: Indices, scheme: int) -> int:
-    """Draw N indices by the particles' weights. Returns this thread's part of the distinct ones."""
+    """Draw N indices by weight into `out`. Returns this thread's count of distinct ones."""
     low, high = own_particles(job, space)
     offset, kept, spare = 1.0, 0, (job.size + CHUNK - 1) // CHUNK
     if scheme == SYSTEMATIC:
@@ -202,8 +202,11 @@ def add_to_increments(job: Job, space: Space, log_weights: Reals) -> None:
 def take_parents(
     job: Job, space: Space, out: Indices, may_resample: int
 ) -> tuple[int, float, bool]:
-    """Resample if the ESS is low. Returns this thread's part of the distinct parents, their total
-    weight, and whether they were resampled, which makes each one's weight 1."""
+    """Resample if the ESS is low.
+
+    Returns this thread's count of distinct parents, the parents' total weight, and whether they
+    were resampled, which makes each one's weight 1.
+    """
     low, high = own_particles(job, space)
     mass, ess = mass_and_ess(job, space)
     if may_resample and (job.threshold == 1 or ess < job.threshold * job.size):

@@ -11,7 +11,7 @@ import torch
 
 
 def num_threads() -> int:
-    """As many as torch uses, if this thread may have that many cores."""
+    """Torch's number of threads, capped at the cores that are available."""
     wanted = torch.get_num_threads()
     return wanted if wanted == 1 else min(wanted, available())
 
@@ -23,7 +23,7 @@ def available() -> int:
 
 @functools.cache
 def quota(process: Path) -> float:
-    """How many cores' worth of time Linux allows the process with this folder in /proc."""
+    """The cgroup CPU limit, in cores, of the process with this folder in /proc."""
     least = math.inf
     # Other systems have no such files, and a group with no limit says "max" or -1.
     with contextlib.suppress(OSError, ValueError):
@@ -37,7 +37,7 @@ def quota(process: Path) -> float:
 
 
 def _control_groups(process: Path) -> Iterator[Path]:
-    """The folders of its own group and of those above it, in both versions of Linux's layout."""
+    """The folders of the process's cgroup and of its ancestors, under cgroup v1 and v2."""
     own = {}
     for line in (process / "cgroup").read_text(errors="replace").splitlines():
         _, controllers, path = line.split(":", 2)

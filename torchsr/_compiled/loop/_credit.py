@@ -1,4 +1,7 @@
-"""Shares the cotangent of each support's log total among its candidates, by their weights.
+"""The gradient of SR's candidates that did not survive.
+
+Each support's log total weight has a cotangent, which its candidates share by their weights. A
+candidate's share is its *credit*.
 
 The forward pass kept none of them, so the step's log-weights are drawn again. The candidates that
 get anything then go through the backward kernel, a row's length at a time.
@@ -30,6 +33,7 @@ _T = int(Frame.T)
 
 @jit
 def _flush(job: Job, space: Space, adjoint: Adjoint, count: int, onto: Reals, share: float) -> None:
+    """Run the backward kernel on the `count` queued candidates."""
     last_row = job.num_coordinates * job.stride
     for i in range(last_row):
         adjoint.queue[i] = 0.0
@@ -41,7 +45,7 @@ def _flush(job: Job, space: Space, adjoint: Adjoint, count: int, onto: Reals, sh
 
 @inline
 def _queue(job: Job, adjoint: Adjoint, count: int, parent: int, number: int, credit: float) -> int:
-    """Returns the queue's new length. There must be room for one more."""
+    """Queue a candidate unless its credit is 0, and return the new length. There must be room."""
     adjoint.queue[job.num_coordinates * job.stride + count] = credit
     adjoint.queued_parents[count], adjoint.queued_numbers[count] = parent, number
     return count + (credit != 0)
@@ -66,8 +70,11 @@ def _settle(job: Job, space: Space, adjoint: Adjoint, root: int, levels: int, sl
 def fixed(
     job_at: Any, space_at: Any, adjoint_at: Any, manner: Doubles, spare: Reals, onto: Reals
 ) -> None:
-    """For a fixed k. Each support credits the root of its tree, and a slot is settled only just
-    before its candidate is replaced."""
+    """The entry point for a fixed k.
+
+    Each support credits the root of its tree. That is pushed down to a slot lazily, just before the
+    slot's candidate is replaced.
+    """
     job, space, adjoint = job_at[0], space_at[0], adjoint_at[0]
     size, levels, share = job.size, _supports.depth(job), inheritance(adjoint, manner)
     _semi_independent.draw_first(job, space, spare)
@@ -98,7 +105,7 @@ def fixed(
 def adaptive(
     job_at: Any, space_at: Any, adjoint_at: Any, manner: Doubles, spare: Reals, onto: Reals
 ) -> None:
-    """For `k="auto"`, whose supports are disjoint. Their log totals are in `space.totals`."""
+    """The entry point for `k="auto"`, whose disjoint supports' log totals are in `space.totals`."""
     job, space, adjoint = job_at[0], space_at[0], adjoint_at[0]
     size, copies, count = job.size, int64(manner[COPIES]), int64(0)
     share = inheritance(adjoint, manner)

@@ -22,6 +22,7 @@ _LARGEST_SPARE = 1 << 16
 
 @functools.cache
 def _loop(module: str, num_structs: int, itemsize: int) -> Callable[..., None]:
+    """A module's `run` as a Python function, which takes this many packed structs."""
     # A call through ctypes releases the GIL.
     kind = ctypes.CFUNCTYPE(None, *[ctypes.c_char_p] * num_structs)
     return kind(entry_point(module, "run", itemsize).address)
@@ -72,9 +73,10 @@ def run(
     report: Callable[[int], object] | None,
     spares: list[Any],
 ) -> None:
-    """Do `job`, which takes about `seconds` on one thread. `report` gets the series' steps done.
+    """Run a filter's `job`, which takes about `seconds` on one thread.
 
-    Brief jobs of the same sizes hand on their working memory in `spares`.
+    `report` is called with the steps done so far, summed over the series. Brief jobs of the same
+    sizes reuse their working memory through `spares`.
     """
     if seconds <= _WORTH_THREADS and report is None:
         _run_briefly(job, itemsize, spares)
@@ -90,6 +92,7 @@ def run(
 
 
 def _run_briefly(job: Job, itemsize: int, spares: list[Any]) -> None:
+    """Run a job on the calling thread, with as little overhead as possible."""
     try:
         # Taken out, since another thread may run a job of these sizes meanwhile.
         space, memory, zeros = spare = spares.pop()
@@ -106,7 +109,7 @@ def _run_briefly(job: Job, itemsize: int, spares: list[Any]) -> None:
 def run_backwards(
     job: Job, adjoint: Adjoint, num_sums: int, signals: Any, itemsize: int, seconds: float
 ) -> None:
-    """As `run`, with a series to each thread."""
+    """Run the backward pass of `job`. Each series is one thread's work."""
     loop = _loop("_backward", 3, itemsize)
     scratch = functools.partial(_memory.with_scratch, adjoint, job, num_sums, itemsize)
     _run_divided(loop, job, signals, itemsize, seconds, scratch)

@@ -41,7 +41,7 @@ _SALT = 0x5851F42D4C957F2D
 
 @inline
 def _foresee(job: Job, space: Space, scratch: Reals) -> None:
-    """Put each particle's foresight into `space.increments`."""
+    """Put each particle's look-ahead log-weight into `space.increments`."""
     # The tag's lowest bits are the case.
     frame, index, case = space.frame, space.frame[_T] - job.start, space.frame[_TAG] & 3
     number = job.looking_choices[NUM_CASES * index + case]
@@ -54,7 +54,7 @@ def _foresee(job: Job, space: Space, scratch: Reals) -> None:
 
 @inline
 def _resample(job: Job, space: Space, parents: Reals, scratch: Reals) -> None:
-    """In place, for a layer that does not choose its parents by itself."""
+    """Resample the parents in place, for a resampler that does not choose its own."""
     low, high = own_particles(job, space)
     choose_parents(job, space, space.looked, int64(SYSTEMATIC))
     for row in range(0, job.num_rows * job.stride, job.stride):

@@ -1,4 +1,4 @@
-"""What Python hands to the loop: C structs, all of whose fields take 64 bits.
+"""The C structs that Python passes to the loop, and their memory. Every field takes 64 bits.
 
 Python fills the pointers with addresses, and the loop reads them as arrays of the named type.
 """
@@ -23,7 +23,7 @@ Words = Annotated[Any, "uint32"]
 # Sums are taken over chunks of this many particles, and then over the chunks in order. So they
 # come out the same however the chunks are shared among threads.
 CHUNK = 1024
-# Of each parent, where their number is chosen step by step.
+# With `k="auto"`, this many children of each parent are drawn at a time.
 COPIES_AT_ONCE = 8
 # So many smoothed paths share a block of random words, whichever thread takes them.
 PATHS_IN_A_BLOCK = WIDTH
@@ -38,9 +38,10 @@ BACKWARD_KERNEL_AT, FIRST_SUM, NUM_SUMS, BACKWARD_PROGRAM_SIZE = range(4)
 # The slots of `Job.signals`, a cache line apart.
 STOP, NEXT_SERIES, STEPS_DONE, UNSOUND, FAULT, ARRIVALS, TURN, PACE = range(0, 64, 8)
 Signals = ctypes.c_int64 * 64
-# The slots of `Space.outcome`. The first MANNER are for the backward pass: whether the parents were
-# resampled; 0 unless survivors were selected; and the power of their supports' totals that they
-# got as weights. DISTINCT is one thread's part of it.
+# The slots of `Space.outcome`. The first MANNER slots are kept for the backward pass: whether the
+# parents were resampled; the copies drawn of each, or 0 if no survivors were selected; and the
+# power of its support's total that a survivor has as its weight. DISTINCT counts for one thread
+# only.
 RESAMPLED, COPIES, POWER, MANNER = range(4)
 INCREMENT, ESS, DISTINCT, DRAWS = range(3, 7)
 # The columns of `Space.sums`. Two more follow for each coordinate.
@@ -118,7 +119,7 @@ class Job(NamedTuple):
 
 
 class Space(NamedTuple):
-    """One thread's working memory. A team of threads on one series shares all down to `frame`."""
+    """One thread's working memory. A team on one series shares the arrays before `frame`."""
 
     rank: int
     team: int

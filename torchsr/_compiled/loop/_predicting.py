@@ -21,7 +21,7 @@ from torchsr._compiled.loop._weights import adopt, all_finite, survey
 
 
 def run(job_at: Any, space_at: Any, points_at: Any) -> None:
-    """One thread's work. A part is one step of one series."""
+    """The entry point of one thread. Each part of the work is one step of one series."""
     job, space, points = job_at[0], space_at[0], points_at[0]
     size, parents, children = (
         job.size,

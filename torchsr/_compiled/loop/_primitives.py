@@ -28,7 +28,7 @@ _INTERNAL: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": Tru
 jit: Any = numba.njit(**OPTIONS, **_INTERNAL)
 # A call copies the whole of a `Job` and a `Space`, which is too much for a small function.
 inline: Any = numba.njit(forceinline=True, **OPTIONS, **_INTERNAL)
-# Also wrapped round a constant argument, or Numba would compile the callee anew for its value.
+# Wrap a constant argument in this, or Numba compiles the callee anew for that literal value.
 int64: Any = numba.int64
 
 
@@ -125,7 +125,7 @@ def null(context: Any, builder: Any, pointer: Any) -> Any:
 
 
 def _arithmetic(operation: Any, instruction: str) -> None:
-    """Between two vectors, or a vector and then a number."""
+    """Define an operator between two vectors, or between a vector and a number on its right."""
 
     @type_callable(operation)
     def typing(context: Any) -> Any:
@@ -155,7 +155,7 @@ def _folded(builder: Any, values: Any, combine: Callable[[Any, Any], Any]) -> An
 
 @_primitive(lambda a, b: a)
 def larger(context: Any, builder: Any, a: Any, b: Any) -> Any:
-    """Passes over a NaN in `b`."""
+    """The maximum in each lane, ignoring a NaN in `b`."""
     return _larger(builder, a, b)
 
 
@@ -196,7 +196,7 @@ def _library(codegen: Any, name: str, assembly: str) -> Any:
 
 
 def _inlined(context: Any, builder: Any, function: Callable[..., Node], *values: Any) -> Any:
-    """Call a function of nodes, so that the loop and the kernels share their maths."""
+    """Emit a function of `code`'s nodes into Numba's IR, so that loop and kernels share maths."""
     graph, names = Graph(), {"float": F32, "double": F64, "i32": I32, "i64": I64}
     inputs = [
         graph.input(f"%a{i}", names[str(value.type.element)], Level.CANDIDATE)

@@ -65,7 +65,7 @@ def _fill_slots(job: Job, space: Space) -> None:
 
 @jit
 def _redraw_in_turn(job: Job, space: Space) -> None:
-    """k more children of each parent, so that what depends on it alone is computed once."""
+    """The cyclic schedule's redraws: k children of each parent, which share its computations."""
     unit, copies = max(8 * CHUNK // job.k // WIDTH, 1) * WIDTH, min(job.k, job.size - 1)
     low, high = share(job, space, job.size, int64(WIDTH))
     for i in range(low, high, unit):
@@ -130,7 +130,7 @@ def _swap_in(job: Job, space: Space, begin: int, end: int) -> None:
 
 @inline
 def plant(job: Job, space: Space) -> None:
-    """Make the first support the leaves of the tree."""
+    """Fill the tree's leaves with the first support."""
     _supports.clear(job, space)
     for slot in range(job.size):
         space.peaks[slot], space.members[slot] = space.increments[slot], slot
@@ -145,7 +145,7 @@ def changes(job: Job, support: int) -> tuple[int, int]:
 
 @inline
 def move_on(job: Job, space: Space, support: int, low: int, root: int) -> int:
-    """Make the tree that of `support`, and return its root. It starts from the first at `low`."""
+    """Update the tree to `support`, and return its root. `low` is this thread's first support."""
     size, (first, end) = job.size, changes(job, support)
     begin = max(support - 1, 0) * job.k
     if support == low:
@@ -199,6 +199,7 @@ def _count_distinct(job: Job, space: Space) -> int:
 
 @inline
 def draw_first(job: Job, space: Space, children: Reals) -> None:
+    """Draw and weigh the N candidates of the first support."""
     _fill_slots(job, space)
     propagate_once(job, space, space.parents, space.counting, children, space.increments)
     add_to_increments(job, space, space.parent_weights)
@@ -206,6 +207,7 @@ def draw_first(job: Job, space: Space, children: Reals) -> None:
 
 @inline
 def redraw(job: Job, space: Space) -> None:
+    """Draw the log-increments of the candidates of all later supports."""
     if job.scheme != CYCLIC:
         _redraw_subsets(job, space)
     elif job.k and job.size > 1:
@@ -213,7 +215,7 @@ def redraw(job: Job, space: Space) -> None:
 
 
 def step(job_at: Any, space_at: Any, children: Reals, _: int) -> None:
-    """As in `SemiIndependentResampler`."""
+    """One step of `SemiIndependentResampler` with a fixed k."""
     job, space = job_at[0], space_at[0]
     low, high = own_particles(job, space)
     draw_first(job, space, children)

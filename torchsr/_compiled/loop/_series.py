@@ -1,4 +1,4 @@
-"""The time loop: takes series after series through their steps, and keeps the books."""
+"""The time loop: runs each series through its steps, and writes the results."""
 
 import math
 from typing import Any
@@ -86,6 +86,7 @@ def choice(job: Job, index: int, case: int) -> int:
 
 @inline
 def switch_to(space: Space, program: Longs, index: int) -> None:
+    """Point the frame at the kernel and the constants of `program`, for step `index`."""
     frame = space.frame
     frame[KERNEL], frame[_CONSTANTS] = program[KERNEL_AT], program[CONSTANTS_AT]
     frame[_CLOCK] = program[CLOCK_AT] + index * program[CLOCK_BYTES]
@@ -115,6 +116,7 @@ def describe(job: Job, space: Space, series: int, index: int, particles: Reals) 
 
 @jit
 def _keep(job: Job, space: Space, series: int, index: int, particles: Reals) -> None:
+    """Store a step's particles in the history, with what a backward pass needs."""
     low, high = own_particles(job, space)
     place = series * (job.last - job.first) + index - job.first
     for row in range(job.num_rows):
@@ -154,12 +156,13 @@ def _book(job: Job, space: Space, series: int, index: int, total: float) -> floa
     steps = 1 if job.size * (job.k + 1) > CHUNK else _STEPS_PER_REPORT
     if (index + 1) % steps == 0:
         atomic_add(shifted(job.signals, STEPS_DONE), steps)
-    # As a resumed run would have it.
+    # Rounded as a resumed run would read it, so that resuming changes no result.
     return np.float64(job.total[series]) + job.remainder[series]
 
 
 @jit
 def _end(job: Job, space: Space, series: int, particles: Reals) -> None:
+    """Write a series' final particles and log-weights."""
     low, high = own_particles(job, space)
     for i in range(low, high):
         job.log_weights[i * job.num_series + series] = space.log_weights[i]
@@ -172,12 +175,13 @@ def _end(job: Job, space: Space, series: int, particles: Reals) -> None:
 
 @inline
 def count_up(job: Job, space: Space) -> None:
+    """Fill `space.counting` with 0, 1, 2, and so on."""
     for i in range(max(job.stride, CHUNK * (job.selecting_step != 0)) if space.rank == 0 else 0):
         space.counting[i] = i
 
 
 def run(job_at: Any, space_at: Any) -> None:
-    """One thread's work. A team takes each series together, and a lone thread the next one left."""
+    """The entry point of one thread. A team shares each series; a lone thread takes the next."""
     job, space, series, end = job_at[0], space_at[0], int64(-1), int64(0)
     count_up(job, space)
     while True:

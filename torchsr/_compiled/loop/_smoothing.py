@@ -79,7 +79,10 @@ def _spread(job: Job, space: Space, points: Points, role: int, place: int, which
 
 @jit
 def _exactly(job: Job, space: Space, points: Points, place: int, first: int, count: int) -> bool:
-    """Weigh all parents for each path. `survivors` has its particle, and `ancestors` its parent."""
+    """One step of exact backward sampling, which weighs all N parents for each path.
+
+    `space.survivors` holds each path's particle, and `space.ancestors` gets its parent.
+    """
     size, scores, sums = points.size, space.increments, space.weights
     copy(space.log_weights, shifted(points.log_weights, (place - 1) * size), size)
     _gather(job, space, points, int64(_PARENT), place - 1, space.counting, size)
@@ -117,7 +120,7 @@ def _exactly(job: Job, space: Space, points: Points, place: int, first: int, cou
 
 @inline
 def _tabulate(space: Space, points: Points, place: int) -> None:
-    """A step's running weights, scaled to end at N, and a guide to them (Chen and Asau, 1974)."""
+    """Build a step's CDF, scaled to end at N, and a guide table for it (Chen and Asau, 1974)."""
     size, running, guide = points.size, 0.0, space.marks
     copy(space.weights, shifted(points.log_weights, place * size), size)
     for i in range(0, size, WIDTH):
@@ -187,7 +190,7 @@ def _go_back(space: Space, points: Points, place: int, count: int) -> bool:
 
 
 def run(job_at: Any, space_at: Any, points_at: Any) -> None:
-    """One thread's work. A part is some of the paths of one series."""
+    """The entry point of one thread. Each part of the work is some of the paths of one series."""
     job, space, points = job_at[0], space_at[0], points_at[0]
     size, num_paths, each = points.size, points.num_paths, points.paths_in_a_part
     count_up(job, space)

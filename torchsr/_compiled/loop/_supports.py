@@ -1,4 +1,4 @@
-"""One support, as a tree from which a candidate can be drawn, and in which slots are replaced.
+"""One support of SR as a sum tree, in which drawing a slot or replacing one takes O(log N).
 
 The leaves are the N slots' log-weights. Each node has WIDTH children, and holds their greatest
 log-weight (its peak) and their total weight relative to that (its mass). Replacing a slot redoes
@@ -48,7 +48,7 @@ def depth(job: Job) -> int:
 
 @inline
 def clear(job: Job, space: Space) -> None:
-    """Make the padding impossible."""
+    """Set all the tree's log-weights to -inf, so that its padding is never drawn."""
     end = 0
     for level in range(depth(job) + 1):
         end += count(job, level + 1) * WIDTH
@@ -73,9 +73,9 @@ def _find_mass(space: Space, children: int, node: int, are_leaves: bool) -> None
 
 @inline
 def update(job: Job, space: Space, slots: Indices, first: int, changed: int, listed: bool) -> int:
-    """Redo the nodes above so many `changed` slots, and return the root's place.
+    """Recompute the nodes above this many `changed` slots, and return the root's index.
 
-    They are `slots[first:]` if `listed`, and otherwise those from `first` on, round the end.
+    The slots are `slots[first:]` if `listed`. Otherwise they run from `first`, and wrap around.
     """
     below, level = 0, 1
     while True:
@@ -109,7 +109,7 @@ def update(job: Job, space: Space, slots: Indices, first: int, changed: int, lis
 
 @inline
 def draw(job: Job, space: Space, root: int, levels: int, word: int) -> int:
-    """A slot, by its weight. Uses one of `space.words` for each level, from `word` on."""
+    """Draw a slot by its weight. It uses one of `space.words` for each level, from `word` on."""
     start, node = root, 0
     for level in range(levels, 0, -1):
         start -= count(job, level) * WIDTH

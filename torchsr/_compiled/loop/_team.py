@@ -1,8 +1,9 @@
-"""How the threads that work on one series share it, and what each knows of the step.
+"""How a *team* of threads shares one series: barriers, ranges of particles and random streams.
 
-A team meets several times in a step, so one member that has lost its core holds up all. Its leader,
-of rank 0, therefore keeps an account of the time that the team saves and wastes. While that is
-overdrawn the leader takes the steps alone, and the others sleep. No result depends on it.
+A team meets at several barriers in a step, so one thread that has lost its core stalls them all.
+The leader, of rank 0, therefore keeps an account of the time that the team saves and wastes. While
+the balance is negative the leader runs the steps alone, and the others sleep. No result depends on
+that choice.
 """
 
 import sys
@@ -48,11 +49,11 @@ _KEY, _T, _SERIES = map(int, (Frame.KEY, Frame.T, Frame.SERIES))
 # The resamplers' streams of random numbers. The kernels' all lie below these.
 FOR_PARENTS, FOR_SLOTS, FOR_SURVIVORS, FOR_PATHS = range(2**31, 2**31 + 4)
 
-# The leader's account, in nanoseconds; when it last mustered; and whether the team then came along.
+# The leader's balance in nanoseconds, when it was last updated, and whether the team then joined.
 _CREDIT, _SINCE, _TOGETHER = range(PACE, PACE + 3)
 # What a team may waste at first, as its threads start.
 _ADVANCE = 1_000_000
-# So that neither a good hour nor a suspended process counts for long.
+# The balance is capped both ways, so that it soon forgets a long good run or a suspended process.
 _MOST_CREDIT = 50_000_000
 # The leader makes up for wasted time by working alone for this many times as long.
 _PENANCE = 10
@@ -85,7 +86,7 @@ def _until(signals: Longs, slot: int, target: int, clock: int, pause: int) -> in
 
 @inline
 def wait(job: Job, space: Space) -> None:
-    """Return once the whole team has got here."""
+    """A barrier: return once the whole team has got here."""
     if space.team == 1:
         return
     target = (atomic_add(shifted(job.signals, ARRIVALS), 1) // space.team + 1) * space.team
@@ -95,13 +96,16 @@ def wait(job: Job, space: Space) -> None:
 
 
 def open_account(signals: Any) -> None:
-    """Before a team starts."""
+    """Reset the leader's account, before a team starts."""
     signals[_CREDIT], signals[_SINCE], signals[TURN] = _ADVANCE, 0, 0
 
 
 @jit
 def _team_pays(signals: Longs, team: int, clock: int) -> bool:
-    """Update the account. Alone, all but the waits would have taken `team` times as long."""
+    """Update the account, and return whether the team is worth using for the next step.
+
+    It assumes that one thread would have taken `team` times as long, apart from the waits.
+    """
     now = nanoseconds(clock)
     elapsed = max(now - signals[_SINCE], 0) if signals[_SINCE] else 0
     credit = signals[_CREDIT] + (
@@ -113,9 +117,10 @@ def _team_pays(signals: Longs, team: int, clock: int) -> bool:
 
 @inline
 def muster(job: Job, space_at: Any, series: int, index: int) -> Any:
-    """The address of the `Space` with which this thread takes a step; null if it sits that out.
+    """Decide whether the team shares this step, or the leader runs it alone.
 
-    All come along at `job.last`, where the series ends.
+    Returns the address of the `Space` that this thread is to use, or null if it skips the step. All
+    threads join at `job.last`, where the series ends.
     """
     space, signals, is_end = space_at[0], job.signals, index == job.last
     if space.team == 1:
@@ -166,6 +171,7 @@ def next_series(job: Job, series: int, end: int) -> tuple[int, int]:
 
 @inline
 def report(space: Space, increment: float, ess: float, distinct: int, draws: int) -> None:
+    """Leave a step's results in `space.outcome`, for the time loop."""
     outcome = space.outcome
     outcome[INCREMENT], outcome[ESS] = increment, ess
     outcome[DISTINCT], outcome[DRAWS] = distinct, draws
@@ -173,6 +179,7 @@ def report(space: Space, increment: float, ess: float, distinct: int, draws: int
 
 @inline
 def note_manner(space: Space, resampled: bool, copies: int, power: float) -> None:
+    """Leave in `space.outcome` how the step resampled, for the backward pass."""
     space.outcome[RESAMPLED], space.outcome[COPIES], space.outcome[POWER] = resampled, copies, power
 
 

@@ -20,7 +20,8 @@ class _Worker:
 
     def __init__(self) -> None:
         self.finished, self._given = threading.Event(), queue.SimpleQueue[tuple[Share, Any]]()
-        # Whoever takes it first decides. It is reentrant, since Ctrl-C may cut `dismiss` short.
+        # The worker and `dismiss` race for this lock. It is reentrant, since Ctrl-C may cut
+        # `dismiss` short.
         self._claim = threading.RLock()
         # `threading.Thread` would first wait for the other core to wake.
         _thread.start_new_thread(self._work, ())
@@ -29,7 +30,7 @@ class _Worker:
         self._given.put((share, memory))
 
     def dismiss(self) -> None:
-        """Unless it has begun, it never will, and need not be waited for."""
+        """Cancel the worker if it has not begun, so that it need not be waited for."""
         if self._claim.acquire(blocking=False):
             self.finished.set()
             self.give(lambda: None, None)
@@ -48,7 +49,10 @@ def on_threads(
     seconds: float,
     report: Callable[[int], object] | None,
 ) -> None:
-    """`divide` gives the shares of so many threads, and the memory that they work in."""
+    """Run a job on up to this many `threads`, and return when all have finished.
+
+    Given how many could be started, `divide` returns their shares and the memory to keep alive.
+    """
     takes_part = seconds < _NOTICEABLE and report is None
     workers: list[_Worker] = []
     try:

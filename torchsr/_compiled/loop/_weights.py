@@ -1,4 +1,4 @@
-"""Normalises log-weights, and takes moments. Each means what it does in `_core._weights`."""
+"""Normalises log-weights and takes weighted moments, as `_core/_weights.py` does eagerly."""
 
 import math
 
@@ -63,7 +63,7 @@ def fixed_point(weight: float) -> int:
 
 @inline
 def floating_point(total: int) -> float:
-    """The weight that a sum of those stands for."""
+    """The inverse of `fixed_point`, for a sum of its results."""
     return np.int64(total + _BITS_OF_TWO).view(np.float64) - 2
 
 
@@ -102,9 +102,10 @@ def survey(job: Job, space: Space, log_weights: Reals) -> tuple[float, float, fl
 
 @jit
 def adopt(job: Job, space: Space, log_weights: Reals, peak: float, log_mass: float) -> None:
-    """Make these the particles' log-weights, less `peak` and `log_mass`; or else equal ones.
+    """Subtract `peak` and `log_mass` from these log-weights, and make them the particles' own.
 
-    All that the next step uses is worked out from the rounded result, as it is when resuming.
+    If either is not finite, the weights become equal. All that the next step uses is computed from
+    the rounded result, so that a resumed run gives the same bits.
     """
     low, high = own_particles(job, space)
     usable = math.isfinite(peak + log_mass)
@@ -131,7 +132,7 @@ def adopt(job: Job, space: Space, log_weights: Reals, peak: float, log_mass: flo
 
 @inline
 def all_finite(values: Reals, count: int, stride: int) -> bool:
-    """It clears the padding, whose candidates had no real parents."""
+    """Whether the first `count` values are finite. It zeroes the padding after them."""
     for i in range(count, stride):
         values[i] = 0.0
     zeros = filled(values, 0.0)
@@ -142,7 +143,7 @@ def all_finite(values: Reals, count: int, stride: int) -> bool:
 
 @inline
 def count_weighed(job: Job, space: Space) -> None:
-    """For `was_any_weighed`, which may be asked once the team has met."""
+    """Count the nonzero log-increments, for `was_any_weighed` to read after the next barrier."""
     low, high = own_particles(job, space)
     for start in range(low, high, CHUNK):
         count, increments = np.int32(0), shifted(space.increments, start)
@@ -158,13 +159,13 @@ def was_any_weighed(job: Job, space: Space) -> bool:
 
 @inline
 def log_total(peak: float, log_mass: float, forgiving: int) -> float:
-    """What `survey` found, as one number. Forgiven, nothing but NaN is as good as impossible."""
+    """The log total from `survey`. If `forgiving`, weights that are all NaN give -inf."""
     return peak if forgiving and peak == -math.inf else peak + log_mass
 
 
 @inline
 def mass_and_ess(job: Job, space: Space) -> tuple[float, float]:
-    """Of the particles' own weights, whose mass rounding has moved a little from 1."""
+    """The total and the ESS of the particles' weights. Rounding moves the total a little from 1."""
     mass = _over_chunks(job, space, int64(NEW_MASS))
     return mass, mass * mass / _over_chunks(job, space, int64(NEW_SQUARES))
 

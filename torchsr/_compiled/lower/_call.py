@@ -11,6 +11,8 @@ from torchsr._compiled.record._format import Number, Ref
 
 
 class Call(NamedTuple):
+    """An entry of the record, with the `Elements` in which its tensors are looked up."""
+
     elements: Elements
     name: str
     op: Any
@@ -44,7 +46,7 @@ class Call(NamedTuple):
         return Operand(self.elements.encode(node), dtype)
 
     def require(self, valid: Node, problem: str, exception: type[Exception]) -> None:
-        """Where torch would raise `exception`, the candidate is marked as a fault."""
+        """Add a check: where `valid` is false torch would raise, so the candidate is a fault."""
         self.elements.checks.append(Check(valid, problem, ".", exception))
 
 
@@ -64,7 +66,7 @@ def common_dtype(first: Any, second: Any) -> torch.dtype:
 
 
 def values_of(ref: Ref) -> torch.Tensor:
-    """A constant whose values are part of the record."""
+    """The tensor for a constant whose values are part of the record, such as an index."""
     assert ref.values is not None
     if not ref.values:
         return torch.empty(ref.shape, dtype=ref.dtype)

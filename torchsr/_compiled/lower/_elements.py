@@ -37,9 +37,10 @@ _OFFSET_BITS = 40
 
 
 class Operand(NamedTuple):
-    """Codes, read as `dtype`. A function is given their `core` last axes whole.
+    """An argument of `Elements.map`: codes, to be read as `dtype`.
 
-    With no dtype, the codes are of one constant, and the function is given places in that.
+    The mapped function gets the last `core` axes whole, as in a NumPy gufunc. With no dtype the
+    codes belong to one constant, and the function gets offsets into it in place of values.
     """
 
     codes: np.ndarray
@@ -48,7 +49,7 @@ class Operand(NamedTuple):
 
 
 class Check(NamedTuple):
-    """Where `valid` is false, the candidate is a fault. With no `exception`, it is the model's."""
+    """A condition that a candidate must meet. With no `exception`, a failure is a `ModelFault`."""
 
     valid: Node
     problem: str
@@ -82,7 +83,7 @@ class Elements:
     Attributes:
         has_lone_draws: whether some draw has no axis for the particles.
         is_backward: whether the record has come to its backward pass.
-        tables: for constants that vary by series, how far each series' lies from the first's.
+        tables: for constants that vary by series, each series' offset from the first series' value.
         repeats: `(constant, dtype, places [particles, n])` whose values must not vary by particle.
         checks: one for each thing that can go wrong.
     """
@@ -104,6 +105,7 @@ class Elements:
         self.checks: list[Check] = []
 
     def codes(self, ref: Ref) -> np.ndarray:
+        """The codes of a tensor. For a traced one this is a writable view."""
         if ref.storage < 0:
             self._dtypes[~ref.storage] = ref.dtype
             # Axis by axis, since a few elements of a large constant may lie far apart.
@@ -124,7 +126,7 @@ class Elements:
         self.codes(ref)[...] = codes
 
     def note_data(self, ref: Ref, codes: np.ndarray) -> None:
-        """These `codes` `[..., D]` load one row of the step's data, in order."""
+        """Remember that these `codes` `[..., D]` load one row of the step's data, in order."""
         self._data[ref.storage] = np.broadcast_to(codes, ref.shape)
 
     def data_follows(self, ref: Ref, codes: np.ndarray, count: int) -> bool:
@@ -145,7 +147,7 @@ class Elements:
         return (codes >> LANE_BITS) - 1, codes & (1 << LANE_BITS) - 1
 
     def only_cotangents(self, codes: np.ndarray) -> np.ndarray:
-        """`codes`, with zero in place of all others."""
+        """`codes`, with zero for each element that does not depend on a cotangent."""
         if not self.is_backward:
             return np.zeros_like(codes)
         new = self.graph.nodes[len(self._is_cotangent) - 1 :]
@@ -154,14 +156,14 @@ class Elements:
         return np.where(flags[np.maximum(codes, 0) >> LANE_BITS], codes, 0)
 
     def cotangents(self, ref: Ref) -> list[Node | None]:
-        """Along the last axis of `ref`, the same in every lane. None stands for zero."""
+        """The nodes along the last axis of `ref`, which all lanes must share. None means zero."""
         numbers = self.decode(self.only_cotangents(self.codes(ref)))[0].reshape(-1, ref.shape[-1])
         if (numbers != numbers[0]).any():
             raise Mixed
         return [None if number < 0 else self.graph.nodes[number] for number in numbers[0]]
 
     def of_a_candidate(self, operand: Operand) -> list[Node]:
-        """Along the last axis of an operand that broadcasts to `[particles, *batch, D]`."""
+        """One candidate's D nodes, from an operand that broadcasts to `[particles, *batch, D]`."""
         nodes = list[Node]()
 
         def note(node: Node) -> Node:
@@ -172,12 +174,14 @@ class Elements:
         return nodes
 
     def follows_candidates(self, codes: np.ndarray) -> bool:
+        """Whether any of these elements belongs to a single particle."""
         return bool(((codes > 0) & self.lanes.follow_particles(codes)).any())
 
     def number(self, number: Number) -> Node:
         return self._section(0).load(number.position, F64)
 
     def read(self, constant: int, place: Node) -> Node:
+        """Load the element of a constant at offset `place`."""
         return self.stored(self._section(1 + constant), place, self._dtypes[constant])
 
     def stored(self, address: Node, place: Node | int, dtype: torch.dtype) -> Node:
@@ -268,7 +272,7 @@ class Elements:
         return nodes.reshape(core)[()]
 
     def _place(self, constant: int, places: np.ndarray, is_table: bool) -> Node:
-        """Where in a constant the lanes read, given where each dummy does."""
+        """The offset at which the kernel reads a constant, from those at which the dummies did."""
         first = self.graph.literal(int(places.flat[0]), I64)
         if places.size == 1:
             return first

@@ -1,8 +1,11 @@
-"""Whose value a scalar is: its *lane*.
+"""Tracks which particle and which series a scalar belongs to: its *lane*.
 
-A lane has a field of bits for the particles' axis and for each batch axis. The field is 0 if the
-value is shared along that axis, and otherwise its place, counted from 1. So lane 0 is everyone's,
-as a parameter is. One with all batch fields is a series', and one with every field a candidate's.
+A lane is an integer with a bit field for the particle axis and for each batch axis. A field is 0 if
+the value is shared along that axis, and otherwise its index, counted from 1. So a parameter is in
+lane 0, an observation has the batch fields set, and a particle has all of them set. An operation
+that combines two lanes would mix particles or series, and is refused.
+
+These are the lanes of the traced dummies, and not those of the kernel's SIMD vectors.
 """
 
 import enum
@@ -20,12 +23,14 @@ LANE_BITS = 32
 
 
 class Mixed(Unsupported):
+    """An operation combines different lanes, or does not treat all lanes alike."""
+
     def __init__(self) -> None:
         super().__init__("it mixes particles or series, or treats some apart from the others")
 
 
 class Guess(enum.IntEnum):
-    """Whose lanes are told from a tensor's shape. Each is tried where the one before has failed."""
+    """Which lanes to infer from a tensor's shape alone. Each is tried if the one before fails."""
 
     NOBODY = 0
     CANDIDATES = 1
@@ -34,7 +39,7 @@ class Guess(enum.IntEnum):
 
 
 class Lanes:
-    """Those of `particles` dummies in each series of `batch`.
+    """The lanes of `particles` dummies in each series of `batch`.
 
     Attributes:
         series, candidates: their lanes, `[*batch]` and `[particles, *batch]`.
@@ -59,14 +64,14 @@ class Lanes:
         return lanes
 
     def places(self, lanes: np.ndarray) -> list[np.ndarray]:
-        """Along each axis, counted from 1; or 0 where they are shared."""
+        """The lanes' indices along each axis, counted from 1; or 0 where they are shared."""
         return [(lanes & field) >> n for field, n in zip(self._fields, self._shifts, strict=True)]
 
     def follow_particles(self, lanes: np.ndarray) -> np.ndarray:
         return lanes & self._fields[0] != 0
 
     def joint(self, lanes: np.ndarray) -> np.ndarray:
-        """Of a result of values in `lanes`, along axis 0. They may differ only in being shared."""
+        """The lane of a result whose arguments have `lanes`, along axis 0. Raises if they clash."""
         joint = np.bitwise_or.reduce(lanes, 0)
         if not ((lanes == joint) | (lanes == 0)).all():
             for field in self._fields:
@@ -75,7 +80,7 @@ class Lanes:
         return joint
 
     def of_a_sum(self, lanes: np.ndarray) -> int:
-        """Of a sum over these different `lanes`, in order. They must fill whole axes."""
+        """The lane of a sum over these sorted, distinct `lanes`, which must cover whole axes."""
         varying = int(np.bitwise_or.reduce(lanes ^ lanes[0]))
         rest = int(lanes[0]) & ~sum(field for field in self._fields if field & varying)
         if not np.array_equal(lanes, rest | self.along(self._shape(varying)).ravel()):
@@ -83,9 +88,10 @@ class Lanes:
         return rest
 
     def groups(self, lanes: np.ndarray) -> Iterator[np.ndarray]:
-        """Sets of elements that are the same scalar: the j-th of each lane of one kind.
+        """Group the elements that must be the same expression: the j-th element of each lane.
 
-        For each kind it gives all sets at once, `[j, *shape]`, with a shape that `along` takes.
+        Lanes with the same fields set are of one kind. For each kind it yields the elements'
+        indices `[j, *shape]`, with a `shape` as for `along`.
         """
         kinds = functools.reduce(np.add, [(lanes & f != 0) * f for f in self._fields])
         for kind in np.unique(kinds).tolist():
@@ -99,7 +105,7 @@ class Lanes:
             yield np.moveaxis(members, -1, 0)
 
     def by_shape(self, shape: Sequence[int]) -> np.ndarray | None:
-        """The candidates' lanes, if the axes of `shape` seem to hold them. A wrong guess shows."""
+        """The candidates' lanes, if `shape` seems to hold them. A wrong guess is caught later."""
         count, axes = self.candidates.size, self.axes
         starts = [
             i

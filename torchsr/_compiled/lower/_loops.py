@@ -1,7 +1,7 @@
-"""Turns the entries round the body of `step.repeat`, and round its backward pass, into loops.
+"""Lowers the entries that open and close `step.repeat`, and its backward pass, to kernel loops.
 
-The backward loop goes through the passes in reverse. It recalls the values that it needs of each,
-so no draw is made twice.
+The backward loop visits the passes in reverse. It reads the values that the forward loop stored for
+each, so no draw is made twice.
 """
 
 import collections
@@ -22,11 +22,11 @@ from torchsr._compiled.record._format import END_LOOP, LOOP, LOOP_BACKWARD, Numb
 
 @dataclasses.dataclass
 class _Forward:
-    """A loop over a body.
+    """A loop that is being lowered, or has been.
 
     Attributes:
         is_masked: whether some lanes may have stopped while others go on.
-        carried: the nodes of each tensor that goes round it.
+        carried: the nodes of each tensor in the loop's state.
         noise, num_checks: as they were before it.
     """
 
@@ -44,7 +44,7 @@ class _Forward:
 
 @dataclasses.dataclass
 class _Backward:
-    """`carried` are the cotangents, and `passes` the number that `forward` made."""
+    """The reverse of `forward`, which made so many `passes`. It carries the state's cotangents."""
 
     loop: Loop
     forward: _Forward
@@ -63,7 +63,7 @@ class Loops:
         self._backward: list[_Backward] = []
 
     def costs(self) -> dict[tuple[Number | None, ...], int]:
-        """About how many instructions a pass takes, by the counts of the loops that it is in.
+        """Estimated instructions in a pass, keyed by the counts of the loops that enclose it.
 
         None stands for a count that is not among the record's numbers.
         """
@@ -150,7 +150,8 @@ class Loops:
             )
             for old, new in zip(carried, updated, strict=True):
                 loop.update(old, forward.if_active(new, old))
-        # An exit's gradient may be a sum over candidates that is put off, so it keeps its lanes.
+        # The gradient of a value from outside the loop may be a deferred sum, so it keeps its
+        # lanes.
         decoded = [elements.decode(elements.only_cotangents(elements.codes(ref))) for ref in exits]
         totals = {}
         for number in np.unique(np.concatenate([[-1], *(n.ravel() for n, _ in decoded)]))[1:]:

@@ -23,7 +23,7 @@ from torchsr._compiled.record._format import BIND, COTANGENT, LOOP_ENTRIES, Numb
 from torchsr._compiled.rules import _elementwise, _table
 from torchsr._core import _torch_internals
 
-# Of a loop whose count the data decide.
+# The count that is assumed, in estimating its cost, for a loop whose count depends on the data.
 _USUAL_PASSES = 30
 
 
@@ -37,12 +37,13 @@ class Failed(Unsupported):
 
 
 class Lowered:
-    """A record as expressions.
+    """A lowered record: its scalar expressions, and the kernels that are compiled from them.
 
     Attributes:
         checks: in the order in which they are numbered.
         adjoint: the backward pass, if the record has one.
-        varies_by_series, draws: whether some constant does, and whether the step does.
+        varies_by_series, draws: whether a constant differs between series, and whether the step
+            draws random numbers.
     """
 
     def __init__(self, record: Record, guess: Guess) -> None:
@@ -93,7 +94,7 @@ class Lowered:
         )
 
     def pool(self, numbers: list[float], constants: list[bytes]) -> bytes:
-        """The constants, as the kernel reads them."""
+        """Pack the numbers and the constants into the one buffer that the kernel reads."""
         for constant, dtype, places in self._elements.repeats:
             values = np.frombuffer(constants[constant], f"u{dtype.itemsize}")[places]
             if (values != values[0]).any():
@@ -104,7 +105,10 @@ class Lowered:
         return b"".join([self._header, packed, *constants, self._tables])
 
     def kernel(self, with_remainders: bool) -> MachineCode:
-        """With remainders, each coordinate has a second row, for what rounding takes from it."""
+        """The forward kernel. With remainders it writes a second row for each coordinate.
+
+        That row holds what an integer loses in being rounded to floating point.
+        """
         if with_remainders not in self._kernels:
             real, values = type_of(self.record.dtype), list(itertools.chain(*self._entries))
             rows = [value.to(real) for value in values]
@@ -157,6 +161,7 @@ class Lowered:
             self._elements.write(ref, codes)
 
     def _source(self, origin: tuple, ref: Ref) -> np.ndarray:
+        """The codes of an input of the kernel: parents, data, the time or a cotangent."""
         elements, (slot, first, *rest) = self._elements, origin
         candidate, real = elements.candidate, type_of(self.record.dtype)
         if slot == COTANGENT:
@@ -180,7 +185,7 @@ class Lowered:
         return elements.encode(nodes, elements.lanes.candidates[..., None])
 
     def _bind(self, values: Ref, parameters: tuple[Ref, ...]) -> list[np.ndarray]:
-        """In no lane, as with a draw that has no axis for the particles: each reads its own."""
+        """Give parameters each candidate's own `values`. They are in lane 0, so they broadcast."""
         elements = self._elements
         nodes = iter(elements.of_a_candidate(Operand(elements.codes(values), values.dtype)))
         return [
@@ -242,6 +247,7 @@ _ARITHMETIC = ("add", "sub", "mul", "div")
 
 @functools.lru_cache(maxsize=256)
 def _attempt(record: Record) -> Lowered | Failed:
+    """Lower a record, with ever bolder guesses about its lanes. This is the kernel cache."""
     _printing.show("record", lambda: _printing.record_lines(record))
     # A user's default device must not reach the tensors of codes.
     with _torch_internals.without_function_modes(), _torch_internals.without_dispatch_modes():
@@ -255,7 +261,7 @@ def _attempt(record: Record) -> Lowered | Failed:
 
 
 def lower(record: Record) -> Lowered:
-    """Raises `Failed`. Either outcome is remembered."""
+    """Lower a record, or raise `Failed`. Both outcomes are cached."""
     outcome = _attempt(record)
     if isinstance(outcome, Failed):
         raise outcome.with_traceback(None)

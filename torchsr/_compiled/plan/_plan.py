@@ -1,4 +1,8 @@
-"""Decides which program runs at each step, and keeps programs for as long as they stay right."""
+"""Decides which program runs at each step.
+
+A call may need several: the first step differs from the others, y may be complete, partly missing
+or absent (its *case*), and a model may branch on `step.t`.
+"""
 
 import functools
 import math
@@ -21,9 +25,9 @@ from torchsr._core import _states
 from torchsr._core._states import UNNAMED, Layout
 from torchsr._step._task import Task
 
-# Each takes a noticeable time to compile.
+# The most kernels for one kind of step, since each takes a noticeable time to compile.
 _MOST_KERNELS = 32
-# Of programs that hold only at some times, this many of the latest are tried at a new one.
+# Some programs are valid only at some times. This many of the latest are tried at a new time.
 _MOST_TRIED = 64
 _MOST_KEPT = 50_000
 _MOST_PLANS = 64
@@ -32,12 +36,12 @@ planning = threading.RLock()
 
 
 class Plan(NamedTuple):
-    """The tables of a `Job`, and what its results look like.
+    """The programs of one call, as the tables that a `Job` points to.
 
     Attributes:
-        programs: in the order of `table`'s rows.
-        layouts: after each step, with the last repeated.
-        has_integers: whether each coordinate needs a second row.
+        programs, table: the programs, and a row of addresses for each.
+        layouts: the state's after each step. The last one holds for all later steps.
+        has_integers: whether the state has integers, for which each coordinate needs a second row.
         alive: the arrays and the machine code that the tables point to.
     """
 
@@ -57,9 +61,10 @@ class Plan(NamedTuple):
 
 
 class _PlanKey(NamedTuple):
-    """`cases` is None if nothing is missing, and `start` if no program reads the time.
+    """What a cached plan depends on.
 
-    `last` is where a map ends, if that is early. `variants` are a `LoopTask`'s, with its numbers.
+    `cases` is None if nothing is missing, and `start` is None if no program reads the time. `last`
+    is where a mapped step ends, if that is early. `variants` is set for a `LoopTask`.
     """
 
     is_first: bool
@@ -73,10 +78,10 @@ class _PlanKey(NamedTuple):
 
 
 class Programs:
-    """The traces of one model and proposal, as they are at one time, for one kind of call.
+    """A cache of programs and plans, for one unchanged model and one kind of call.
 
-    Given a `replayer`, it may replay an earlier model's traces.
-    With `wanted`, the programs have a backward pass.
+    With a `replayer`, an earlier model's traces may be replayed in place of new ones. With
+    `wanted`, the programs have a backward pass.
     """
 
     def __init__(
@@ -125,12 +130,12 @@ class Programs:
         old = () if task.particles is None else _states.entries(task.particles).values()
         carries = bool(self._wanted) and any(part.requires_grad for part in old)
         while index < length:
-            # Single steps, until one leaves the state's dtypes as they are; then all the others.
+            # Plan step by step until the state's layout stops changing, and then the rest at once.
             previous_size = task.y.shape[-1] if index else _previous_size(task)
             case = int(cases[index].argmax())
             ((variant, _),) = _by_variant(task, np.array([index]))
             moment = Moment(task.start + index, case, layouts[-1], previous_size, carries, variant)
-            # That spares a program which would serve only to tell. A needless gradient is zero.
+            # This saves a trace that would only find that out. If wrong, it adds a zero gradient.
             if index and not carries and self._wanted and self._replayer:
                 carries = self._replayer.is_known_to_carry(moment)
                 moment = moment._replace(carries=carries)
@@ -145,7 +150,7 @@ class Programs:
                     covered += self._cover(task, steps, moment._replace(case=case, variant=variant))
             if not carries and any(program.carries for _, program in covered):
                 carries = True
-                if is_settled:  # These steps are each other's parents.
+                if is_settled:  # They feed each other, so plan them again with `carries`.
                     continue
             for place, program in covered:
                 if id(program) not in numbers:
@@ -166,7 +171,7 @@ class Programs:
         )
 
     def _make_map(self, task: Task, points: Layout, cases: np.ndarray) -> Plan:
-        """For a step that is applied to given `points`. All its results have the one layout."""
+        """Plan a mapped step, which is applied to given `points` and has one layout of results."""
         kind, length = task.propagation, task.y.shape[-2]
         last = length if task.lengths is None else int(task.lengths.max())
         first, later = (
@@ -194,7 +199,7 @@ class Programs:
         return self._assemble(task, programs, choices, [points, results], angles)
 
     def _cover(self, task: Task, steps: np.ndarray, like: Moment) -> list[tuple[Any, Program]]:
-        """Programs for these steps, each with the places that it takes among the choices."""
+        """Programs for these steps, each paired with its index into the plan's `choices`."""
         covered: list[tuple[Any, Program]] = []
         for place, index in enumerate(map(int, steps)):
             program = self._program(task, like._replace(t=task.start + index))
@@ -204,6 +209,7 @@ class Programs:
         return covered
 
     def _program(self, task: Task, moment: Moment) -> Program:
+        """A cached program that is valid at this moment, or else a new one."""
         kind = moment.kind
         if kind in self._refusals:
             raise self._refusals[kind].with_traceback(None)
@@ -264,6 +270,7 @@ class Programs:
     def _angles(
         self, task: Task, programs: list[Program], choices: np.ndarray, layout: Layout
     ) -> tuple[int, ...]:
+        """Which coordinates are angles. All steps after the first must agree."""
         of_initial = choices[0].max() + 1 if task.start == 0 else 0
         found = {program.angles for program in programs[of_initial:]}
         if not found:
@@ -276,12 +283,12 @@ class Programs:
 
 
 def _nothing(y: Tensor) -> Layout:
-    """The parents of the very first step."""
+    """The empty layout of the first step's parents."""
     return Layout((UNNAMED,), (0,), (y.dtype,))
 
 
 def _by_variant(task: Task, steps: np.ndarray) -> list[tuple[Hashable, np.ndarray]]:
-    """Each variant that occurs among these steps, with its own."""
+    """Group these steps by their variant. Only a `LoopTask` has more than one."""
     if not isinstance(task, LoopTask):
         return [(None, steps)] if len(steps) else []
     numbers = task.numbers[steps]
@@ -294,7 +301,7 @@ def _or_complete(cases: np.ndarray | None, length: int) -> np.ndarray:
 
 
 def _previous_size(task: Task) -> int:
-    """An observation function may be given another number of coordinates at each call."""
+    """The size of `previous_y`, which may differ from y's if the observation is a function."""
     return 0 if task.previous_y is None else task.previous_y.shape[-1]
 
 
@@ -307,7 +314,7 @@ def _is_light(task: Task) -> bool:
 
 
 def _cases(y: Tensor) -> np.ndarray | None:
-    """For each step, which cases some series has, `[T, 3]`; None if nothing is missing."""
+    """For each step, whether any series is in each case, `[T, 3]`; None if nothing is missing."""
     missing = np.isnan(y.numpy(force=True))
     if not missing.any():
         return None

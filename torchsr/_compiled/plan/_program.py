@@ -1,6 +1,7 @@
 """Traces a step: records it, lowers the record, and pairs the kernel with the model's constants.
 
-A quick way of recording is tried first, and more careful ones where that fails.
+The quickest way of recording is tried first. If that fails, the step is traced again with more
+`Care`, with another number of dummies, or with its short loops unrolled.
 """
 
 import ctypes
@@ -30,11 +31,11 @@ class Program(NamedTuple):
     """A kernel with its constants, for the steps at which `conditions` hold.
 
     Attributes:
-        address: that of `pool`.
-        layout, angles: the children's.
-        carries: whether the children need a gradient.
+        pool, address: the constants' bytes as the kernel reads them, and their address.
+        layout, angles: those of the new state.
+        carries: whether the new state needs a gradient.
         boundary: the constants that need one, in the order of the adjoint's gradients.
-        alarms: functions for a backward pass to call.
+        alarms: the library's own gradient hooks, which a backward pass must call.
         has_factor: whether the model called `step.factor`.
         notes: those of a `LoopStep`.
     """
@@ -62,7 +63,7 @@ class Program(NamedTuple):
     def bound(
         self, numbers: list[float], constants: list[bytes], tensors: list[Tensor]
     ) -> "Program":
-        """The same kernel with these values. Raises `Unsupported` if it cannot take them."""
+        """The same kernel with other constants. Raises `Unsupported` if they vary by particle."""
         pool = self.lowered.pool(numbers, constants)
         address = ctypes.c_void_p.from_buffer(ctypes.c_char_p(pool)).value or 0
         backward = self.lowered.record.backward
@@ -72,11 +73,12 @@ class Program(NamedTuple):
         )
 
 
-# The dummies' number must not be mistaken for another axis. If it is, the next is tried.
+# How many dummy particles to trace with. If one count is confused with another axis, try the next.
 _DUMMIES = (3, 7, 11)
-# Each number that is used as a key costs a record. After so many, `step.t` itself is made plain.
+# Each function of `step.t` that is hashed costs another trace. After this many, `step.t` itself
+# becomes a plain `int`.
 _MOST_KEYS = 8
-# For each kernel, the classes of models and the proposals that were seen to repeat themselves.
+# For each kernel, the model classes and proposals that have passed `vet`.
 _vetted: "weakref.WeakKeyDictionary[Lowered, set[Any]]" = weakref.WeakKeyDictionary()
 
 
@@ -88,7 +90,10 @@ def trace(
     wanted: Wanted | None,
     belongings: Belongings | None = None,
 ) -> Program:
-    """Raises `Unsupported`, `NeedsGradients`, or whatever the model does."""
+    """Trace the step at `moment`, with at `least` that much care.
+
+    Raises `Unsupported`, `NeedsGradients`, or whatever the model raises.
+    """
     belongings = belongings or Belongings(survey(task.laws.model, task.guides))
     if isinstance(task, LoopTask):
         task.refuse_the_unseen(belongings.found)
@@ -108,7 +113,7 @@ def trace(
 
 
 def _unrolling(task: Task, moment: Moment, way: Way, belongings: Belongings) -> Program | None:
-    """As `_trace`. Where that fails, short loops are unrolled, from the one that was met last."""
+    """Call `_trace`. While it fails, unroll one more short loop, the latest first, and retry."""
     first_failure = None
     while True:
         short_loops: list[Any] = []
@@ -116,7 +121,7 @@ def _unrolling(task: Task, moment: Moment, way: Way, belongings: Belongings) -> 
             return _trace(task, moment, way, belongings, short_loops)
         except (Unsupported, Exception) as failure:
             belongings.restore()
-            # More care may follow `i` where this has lost it.
+            # A more careful trace may manage to follow `i`, which is better than unrolling.
             if not short_loops or (way.care == Care.QUICK and not isinstance(failure, Failed)):
                 is_too_large = TOO_LARGE in getattr(failure, "reason", "")
                 raise first_failure if first_failure and is_too_large else failure from None
@@ -128,7 +133,7 @@ def _unrolling(task: Task, moment: Moment, way: Way, belongings: Belongings) -> 
 def _trace(
     task: Task, moment: Moment, way: Way, belongings: Belongings, short_loops: list[Any]
 ) -> Program | None:
-    """None if more care might give a program that holds for more steps."""
+    """Trace in one `way`. None if more care might give a program that is valid for more steps."""
 
     def again(**changes: Any) -> Program | None:
         belongings.restore()
@@ -156,7 +161,8 @@ def _trace(
     if dial.converted and way.care == Care.QUICK:
         belongings.restore()
         return None
-    # No error can tell the kernel to try again, as one does the eager engine.
+    # The eager engine retries when a factorisation raises. A kernel cannot, so it must expect
+    # singular matrices from the start.
     if not way.singular and any(entry.name == "_linalg_check_errors" for entry in record.entries):
         return again(singular=True)
     try:
@@ -177,7 +183,7 @@ def _trace(
     authors = type(task.laws.model), *guides
     if belongings.were_written_to or authors not in _vetted.setdefault(lowered, set()):
         vet(task, moment, way._replace(locate=False), belongings, recording)
-        # One class wraps all users' loops, so it tells nothing of whose code was seen.
+        # All users' loops share one wrapper class, so it cannot identify the code that passed.
         if not isinstance(task, LoopTask):
             _vetted.setdefault(lowered, set()).add(authors)
     return program

@@ -1,8 +1,7 @@
-"""The user's things while a step is traced: no dummy stays in them, and all can be put back.
+"""Protects the user's objects from a trace: no dummy stays in them, and changes can be undone.
 
-A trace runs the model's methods several times, on values that mean nothing. What a step that
-compiles leaves behind, such as a constant in a cache, stays as after an eager step. Anything else
-is undone.
+A trace runs the model's methods several times, on meaningless values. If the step compiles, what it
+leaves behind stays, such as a constant in a cache. Otherwise it is all rolled back.
 """
 
 import ctypes
@@ -32,10 +31,10 @@ _MOST_SEARCHED = 100_000
 
 
 class Belongings:
-    """What a survey has found, as it is now.
+    """A snapshot of the objects that a survey has found, taken before a trace.
 
     Attributes:
-        found: that survey's.
+        found: the survey's findings.
         were_written_to: whether the last record ended with any of them changed.
     """
 
@@ -50,7 +49,7 @@ class Belongings:
         self._is_traced: Callable[[Tensor], bool] = lambda tensor: False
 
     def note_write(self, tensor: Tensor) -> None:
-        """An operation is about to write to this tensor, which the step did not make."""
+        """Save the values of a tensor from outside the step, which is about to be written to."""
         with _torch_internals.without_function_modes():
             if _is_in_memory(tensor) and tensor.is_cpu:
                 self._overwritten.append((tensor.detach(), bytes_of(tensor)))
@@ -65,7 +64,7 @@ class Belongings:
         return any(0 <= storage.data_ptr() - each.data_ptr() < each.nbytes() for each in others)
 
     def inspect(self, is_traced: Callable[[Tensor], bool]) -> None:
-        """After a record: raises `Unsupported` if they hold a dummy or a stand-in."""
+        """After a trace, raise `Unsupported` if the objects hold a dummy or a stand-in."""
         self._is_traced = is_traced
         self._forget_transformed_values()
         with _torch_internals.without_function_modes():
@@ -89,7 +88,7 @@ class Belongings:
         return next((thing for _, thing, at in self.found.things.values() if at is place), None)
 
     def restore(self) -> None:
-        """It may be called again, if it was interrupted."""
+        """Roll the objects back to the snapshot. It is safe to call again after an interrupt."""
         self._forget_transformed_values()
         with _torch_internals.without_function_modes():
             for tensor, data in reversed(self._overwritten):
@@ -115,7 +114,7 @@ class Belongings:
             attributes.update({k: v for k, v in before.items() if k.startswith("_cache")})
 
     def _changed(self) -> list[tuple[Holder, list[Any], list[Any]]]:
-        """Each holder that has, with what it held before and with what is new in it."""
+        """Each holder that has changed, with its old contents and with what is new in it."""
         changed = []
         for holder, before in self._holders:
             now = holder.read(holder.owner)
@@ -150,7 +149,7 @@ class Belongings:
         return None
 
     def _hold_a_dummy(self, values: list[Any]) -> bool:
-        """However deep, but for the things that were there before, which answer for themselves."""
+        """Search `values` recursively. Surveyed objects are skipped, as they are checked apart."""
         waiting, seen = list(values), set[int]()
         while waiting and len(seen) < _MOST_SEARCHED:
             kind = type(value := waiting.pop())
@@ -169,7 +168,7 @@ class Belongings:
 
 
 class _Whereabouts(NamedTuple):
-    """What `tensor.data = x`, a lazy layer or a `backward()` in a step would change."""
+    """A tensor's class, storage and gradient, which `.data = x` or a lazy layer would change."""
 
     tensor: Tensor
     kind: type

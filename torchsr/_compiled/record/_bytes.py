@@ -1,4 +1,4 @@
-"""The stretch of memory that a tensor's elements lie in."""
+"""Copies a tensor's raw memory, to store a constant or to see later whether it has changed."""
 
 import ctypes
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ def extent(shape: Sequence[int], strides: Sequence[int]) -> int:
 
 
 def bytes_of(tensor: Tensor) -> bytes:
-    """A copy of that memory, for a plain tensor on the CPU."""
+    """A copy of a CPU tensor's memory, from its first element to its last."""
     if tensor.is_contiguous():
         size = tensor.nbytes
     else:

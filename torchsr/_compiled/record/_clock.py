@@ -1,11 +1,11 @@
-"""`step.t` while a step is recorded: a number that remembers how it was computed.
+"""Traces `step.t`, as a `Clock`: a stand-in that remembers how it was computed from the time.
 
-Where it meets a tensor it becomes a traced one, whose value at each step Python works out
-beforehand. Where Python needs its value, as in `if` or `range`, it gives this step's, and the
-record holds only for the steps at which the value is the same.
+Where a clock meets a tensor it becomes an input of the kernel, which Python tabulates for each
+step. Where Python needs its value, as in `if` or `range`, it gives the current one and adds a
+guard: the record is valid only at steps where the value is the same.
 
-A stand-in that is hashed is on its way into a dict or a cache. So the step is recorded again, with
-the number itself in that one's place.
+A clock that is hashed is on its way into a dict or a cache, where it must not stay. So the step is
+traced again, with a plain number in that clock's place.
 """
 
 import dataclasses
@@ -60,7 +60,7 @@ def _constant(value: Any) -> OfTime:
 
 
 class UsedAsKey(Unsupported):
-    """The record's clock of this `number` was hashed."""
+    """The clock with this `number` was hashed."""
 
     def __init__(self, number: int) -> None:
         super().__init__("it uses `step.t` as a key", users_line())
@@ -68,18 +68,18 @@ class UsedAsKey(Unsupported):
 
 
 class Dial:
-    """What one record has made of the time.
+    """Collects the uses that one trace makes of `step.t`.
 
-    Its clocks are numbered as they are made. `plain` has those that are to be Python's own
-    numbers, each with the user's line that needs it so.
+    It numbers its clocks as they are made. `plain` maps those that must be ordinary numbers to the
+    line of the user's code that needs them so.
 
     Attributes:
         is_stopped: whether the record has ended. A clock that outlives it is just its number.
-        columns: the functions of it that the kernel reads.
-        conditions: functions of it, each with the value that the record needs it to have.
-        converted: whether a real number was read off it.
+        columns: the functions of the time that the kernel reads.
+        conditions: the guards: functions of the time, each with the value that it must have.
+        converted: whether Python read a float from a clock, which ties the record to one step.
         place: the user's line that first needed its value.
-        intercept: gets the clock's function and each condition first, and may take that over.
+        intercept: is offered each new guard, and returns True if it need not be added.
     """
 
     def __init__(self, t: int, recorder: Recorder, plain: Mapping[int, str | None]) -> None:
@@ -92,7 +92,7 @@ class Dial:
         self.intercept: Callable[[OfTime, OfTime, Any], bool] | None = None
 
     def clock(self, function: OfTime = _NOW) -> Any:
-        """What stands for `function(step.t)`."""
+        """A stand-in for `function(step.t)`, or the number itself if it must be plain."""
         number, self._num_clocks = self._num_clocks, self._num_clocks + 1
         clock = Clock(self, function, number)
         if number not in self._plain:
@@ -102,6 +102,8 @@ class Dial:
 
 
 class Clock(StandIn):
+    """A stand-in for a function of `step.t`."""
+
     __slots__ = ("_dial", "_function", "_number")
 
     def __init__(self, dial: Dial, function: OfTime, number: int) -> None:
@@ -146,7 +148,7 @@ class Clock(StandIn):
         if dial.is_stopped:
             return torch.tensor(value, dtype=dtype or own)
         function = self._function
-        # As 2 ** -t, it may become a real number.
+        # An integer may be a float at another time, as `2 ** -t` is, so its type is guarded.
         if type(function) is not Line and not isinstance(value, float):
             dial.conditions.append((lambda t: type(function(t)), type(value)))
         dial.columns.append(function)

@@ -1,4 +1,4 @@
-"""The `i` of `step.repeat` while its body is recorded: a number that is held in a traced tensor."""
+"""Traces the `i` of `step.repeat`, as a stand-in whose value is held in a traced tensor."""
 
 import operator
 from collections.abc import Callable
@@ -44,8 +44,9 @@ _TO_INTEGERS = {name: getattr(torch, name) for name in ("floor", "ceil", "trunc"
 
 
 class Counter(StandIn):
-    """Its value is `base` + `offset`, where equal bases stand for equal numbers.
+    """A stand-in for a function of `i`.
 
+    It is also known symbolically as `base + offset`, where equal bases stand for equal numbers.
     That is enough to tell the width of `x[..., 3 * i : 3 * i + 3]`.
     """
 
@@ -68,7 +69,7 @@ class Counter(StandIn):
         return self._value()
 
     def _value(self, convert: Callable[[Any], Any] = lambda value: value) -> Any:
-        # It is noted too, since torch's C code may swallow the exception.
+        # The refusal is also stored, since torch's C code may swallow the exception.
         self._refusals.append(
             Unsupported(
                 "the body of step.repeat needs `i` as a Python number",

@@ -21,7 +21,7 @@ def _refusal(purpose: str) -> Any:
 
 
 class Traced(Tensor):
-    """Marks a dummy, to catch the ways of reading its values that no dispatch mode sees."""
+    """The class of a dummy. It refuses the ways of reading values that bypass a dispatch mode."""
 
     __torch_function__ = _torch_internals.no_torch_function  # type: ignore[assignment]
 
@@ -36,7 +36,7 @@ class Traced(Tensor):
     data = property(detach)
 
     def register_hook(self, hook: Any) -> Any:
-        """The library's own hooks only warn or raise, which the backward pass can do for them."""
+        """Accept only the library's own hooks. They just warn or raise, so they can run later."""
         if not getattr(hook, "__module__", "").startswith("torchsr."):
             raise Unsupported("it registers a hook on a tensor", users_line())
         for mode in _torch_internals.dispatch_modes():

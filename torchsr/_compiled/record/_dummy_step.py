@@ -1,4 +1,4 @@
-"""Runs `Propagation` on dummies, under the recorder."""
+"""Records one step: makes its dummy inputs, and calls its `Propagation` under the recorder."""
 
 import contextlib
 import enum
@@ -30,7 +30,7 @@ from torchsr._step._task import Task
 
 
 class StepKind(NamedTuple):
-    """Steps of one kind share a program, unless the model asks for the time. See `Moment`."""
+    """A `Moment` without its time. Such steps share a program, unless the model reads `step.t`."""
 
     is_first: bool
     case: int
@@ -41,9 +41,12 @@ class StepKind(NamedTuple):
 
 
 class Moment(NamedTuple):
-    """A step to be recorded: its time, how much of y it has, its parents' layout, and the
-    size of `previous_y`, or 0. `carries` says that the parents need a gradient. `variant` is as in
-    a `LoopTask`."""
+    """A step to be traced.
+
+    `case` says how much of y is observed, and `layout` is the parents'. `previous_size` is that of
+    `previous_y`, or 0. `carries` says that the parents need a gradient. `variant` is as in a
+    `LoopTask`.
+    """
 
     t: int
     case: int
@@ -58,17 +61,19 @@ class Moment(NamedTuple):
 
 
 class Care(enum.IntEnum):
-    """How `step.t` is followed. Each way is tried where the one before has failed."""
+    """How closely a trace follows `step.t`. Each level is tried if the one before has failed."""
 
     QUICK = 0
-    THOROUGH = 1  # Under a mode that sees every call of torch's.
+    THOROUGH = 1  # Also through `math`, and through the calls that `ScalarCalls` sees.
     PLAIN = 2  # As an `int`, so that the record holds for one step only.
 
 
 class Way(NamedTuple):
-    """How to record. `dummies` is the number of particles. With `wanted`, it differentiates.
+    """The options of one trace.
 
-    `unrolled` has the code of the bodies of `step.repeat` that are to be written out.
+    `strict` records each check by name, and `locate` the user's line for each operation. `dummies`
+    is the number of particles. With `wanted`, the backward pass is recorded too. `singular` allows
+    for singular covariances. `unrolled` has the code objects of the `step.repeat` bodies to unroll.
     `plain` is as in `Dial`.
     """
 
@@ -83,6 +88,8 @@ class Way(NamedTuple):
 
 
 class Recording(NamedTuple):
+    """A record, with its constants in `recorder` and its uses of the time in `dial`."""
+
     record: Record
     recorder: Recorder
     dial: Dial
@@ -129,9 +136,9 @@ def record_step(
     recorder: Recorder | None = None,
     short_loops: list[Any] | None = None,
 ) -> Recording:
-    """If it raises, `belongings` are as they were.
+    """Record the step at `moment`. If that raises, the user's `belongings` are restored.
 
-    `short_loops` gets the bodies that could have been unrolled, even if the step is refused.
+    The loop bodies that could have been unrolled are appended to `short_loops`, even on failure.
     """
     recorder = recorder or Recorder(torch.is_grad_enabled() and not way.wanted, way.locate)
     recorder.dummies, recorder.belongings = way.dummies, belongings

@@ -1,4 +1,4 @@
-"""What a record of one step consists of. It holds no values, so it is the key to a kernel."""
+"""The format of a step's record. It holds no values, so it is the key to the kernel cache."""
 
 from typing import Any, NamedTuple
 
@@ -8,12 +8,15 @@ from torchsr._compiled.record import _bytes
 
 # The entry by which parameters take each candidate's own values.
 BIND = "bind"
-# Where a source comes from, if from no slot of the frame.
+# The origin of a backward pass's input, in place of a slot of the kernel's `Frame`.
 COTANGENT = -1
 
 
 class Ref(NamedTuple):
-    """A tensor in a record. `storage` numbers the traced ones, and `~storage` the constants."""
+    """A view of a storage. That is traced storage n if `storage` is n, and constant n if it is ~n.
+
+    Only a constant index has `values`, since it decides the kernel's structure.
+    """
 
     storage: int
     shape: tuple[int, ...]
@@ -30,7 +33,7 @@ class Ref(NamedTuple):
 
 
 class Number(NamedTuple):
-    """A Python number in a record."""
+    """A Python number, by its position in the recorder's `numbers`."""
 
     position: int
     kind: type
@@ -50,7 +53,7 @@ class Entry(NamedTuple):
         return torch.Tag.nondeterministic_seeded in getattr(self.op, "tags", ())
 
 
-# The names of the entries between which the body of a loop lies, and that of its backward pass.
+# The entries that open and close the body of a loop, and the body of its backward pass.
 LOOP, END_LOOP, LOOP_BACKWARD, END_LOOP_BACKWARD = LOOP_ENTRIES = (
     "loop",
     "end_loop",
@@ -60,7 +63,7 @@ LOOP, END_LOOP, LOOP_BACKWARD, END_LOOP_BACKWARD = LOOP_ENTRIES = (
 
 
 class Wanted(NamedTuple):
-    """How many coordinates of each of a step's data need a gradient: all, or 0."""
+    """For each of a step's data, its size if it needs a gradient, and otherwise 0."""
 
     y: int
     inputs: int

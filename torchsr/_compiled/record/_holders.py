@@ -1,4 +1,4 @@
-"""The containers, attributes and variables in which a step could leave something."""
+"""Reads and restores the containers, attributes and variables that a step could write to."""
 
 import sys
 import types
@@ -14,7 +14,7 @@ from torchsr._compiled.reuse._places import CLOSURE, GLOBAL, Place
 
 
 class Holder(NamedTuple):
-    """`read(owner)` lists what it refers to, and `write(owner, references)` puts that back."""
+    """A mutable place. `read(owner)` lists its contents, and `write` restores them."""
 
     owner: Any
     read: Callable[[Any], list[Any]]
@@ -23,7 +23,7 @@ class Holder(NamedTuple):
 
 
 def holders(found: Findings) -> Iterator[Holder]:
-    """Those that a survey has found."""
+    """All the mutable places among the objects that a survey has found."""
     followed, namespaces = set(found.functions), dict[int, tuple[dict, Place]]()
     for _, thing, place in found.things.values():
         kind = type(thing)
@@ -62,7 +62,7 @@ def holders(found: Findings) -> Iterator[Holder]:
 
 
 def lies_in_a_library(holder: Holder, found: Findings) -> bool:
-    """Whether the way to it leads through an installed function, class or module."""
+    """Whether the model reaches `holder` through an installed function, class or module."""
     things = {id(place): thing for _, thing, place in found.things.values()}
     place, homes = holder.place, []
     while place is not None:
@@ -86,7 +86,7 @@ def _pairs(references: list[Any]) -> dict[Any, Any]:
 
 
 def changed_key(items: dict, references: list[Any]) -> Any:
-    """One whose value is not as it was when these `references` were read."""
+    """A key of `items` whose value has changed since these `references` were read."""
     before = _pairs(references)
     keys = (key for key in items | before if items.get(key, ABSENT) is not before.get(key, ABSENT))
     return next(keys, "__dict__")

@@ -1,4 +1,4 @@
-"""Records `step.repeat` as a loop: one pass of its body, between two entries.
+"""Records `step.repeat` as a loop: one pass of its body, between a `LOOP` and an `END_LOOP` entry.
 
 That is right only if every pass does the same. So the body is run until two passes in a row give
 the same record. If they do not, or if Python needs the value of `i`, the step is refused. A short
@@ -29,16 +29,17 @@ _CONTAINERS, _NUMBERS = (list, set, collections.deque, ValuesView), (int, float)
 
 
 class LoopRecorder:
-    """Makes the passes of a step's loops, for `Laws.looping`. Some bodies are to be `unrolled`.
+    """Runs a step's loops while it is traced, as `Laws.looping`.
 
-    Each body that could be, and is not, is added to `short` when it begins and when it ends.
+    The bodies in `unrolled` run pass by pass. Any other that is short enough to unroll is appended
+    to `short` as it begins and as it ends, so that the last one is the nearest to a failure.
     """
 
     def __init__(
         self, recorder: Recorder, dial: Dial, unrolled: frozenset[Any], short: list[Any]
     ) -> None:
         self._recorder, self._dial, self._unrolled, self._short = recorder, dial, unrolled, short
-        self._copies = 1  # How often the loops that are being unrolled write out what is in them.
+        self._copies = 1  # The product of the counts of the enclosing unrolled loops.
 
     def __call__(self, passes: Passes) -> list[Tensor]:
         code = _code_of(passes.body)
@@ -105,7 +106,7 @@ class LoopRecorder:
 
 
 def _code_of(body: Callable[..., Any]) -> Any:
-    """What is the same for a body at each call of the method that defines it."""
+    """A key for a body that is the same at each call of the method that defines it."""
     return getattr(getattr(body, "func", body), "__code__", type(body))
 
 
@@ -117,7 +118,7 @@ def _place_of(body: Callable[..., Any]) -> str | None:
 
 
 def _variables(body: Callable[..., Any]) -> list[Any]:
-    """A glance at what a body shares with the method round it, to see a counter or `append`."""
+    """A shallow snapshot of a body's closure, enough to notice a counter or an `append`."""
     found: list[Any] = []
     for cell in getattr(body, "__closure__", None) or ():
         try:

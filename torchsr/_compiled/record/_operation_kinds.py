@@ -1,4 +1,4 @@
-"""How the recorder treats each of torch's operations."""
+"""Classifies torch's operations by how the recorder must treat them."""
 
 import enum
 from typing import Any, NamedTuple
@@ -36,7 +36,7 @@ _abouts: dict[int, _About] = {}
 
 
 def about(op: Any) -> _About:
-    """Its name, with no mark of working in place; its kind; and whether it writes."""
+    """An operation's name without the in-place underscore, its kind, and whether it mutates."""
     if id(op) in _abouts:
         return _abouts[id(op)]
     name, writes = op.overloadpacket.__name__, op._schema.is_mutable

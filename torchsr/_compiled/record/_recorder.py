@@ -4,7 +4,7 @@ A tensor is *traced* if it depends on the particles, the step's data or a draw. 
 tensors just run, in torch, and their results are the step's constants. The record holds no values,
 so it is the same whatever the parameters are, and serves as the key to the machine code.
 
-Tensors are known by their storage. So views need no record, and writing through one works.
+Tensors are identified by their storage. So views need no entry, and writing through one works.
 """
 
 import contextlib
@@ -53,7 +53,7 @@ def written_by(op: Any, args: Any, kwargs: Any) -> list[Tensor]:
 
 
 class Mark(NamedTuple):
-    """How many of each thing a recorder had at some point."""
+    """A point in a recording, as the lengths of the recorder's lists."""
 
     entries: int
     numbers: int
@@ -62,18 +62,18 @@ class Mark(NamedTuple):
 
 
 class Recorder(ThreadMode):
-    """Records while it is entered.
+    """A dispatch mode that records each operation on a traced tensor.
 
     Attributes:
         entries: the record.
         places: with `locate`, the method and the user's line for each entry.
         numbers, constants: the values that the entries' `Number`s and constant `Ref`s stand for.
         tensors: the one behind each of `constants`.
-        alarms: functions for a backward pass to call.
+        alarms: the library's own gradient hooks, which a backward pass must call.
         is_forward: false once that pass is being recorded.
-        backward_place: with `locate`, that of the operation which it is differentiating.
+        backward_place: with `locate`, the place of the operation that is being differentiated.
         dummies: how many particles the step is run on.
-        belongings: the user's things, which are told of each write to a tensor that may be one.
+        belongings: the user's objects, which save a tensor's values before it is overwritten.
     """
 
     belongings: "Belongings"
@@ -104,7 +104,7 @@ class Recorder(ThreadMode):
         return self.results_of("source", origin, [(shape, dtype)])[0]
 
     def results_of(self, name: str, args: tuple, forms: list[tuple[Any, Any]]) -> list[Tensor]:
-        """Note an entry of our own, whose results have these shapes and dtypes."""
+        """Record an entry that is not torch's, and return dummies of these shapes and dtypes."""
         with _torch_internals.without_dispatch_modes():
             tensors = [dummy(shape, dtype) for shape, dtype in forms]
         self.note(name, None, args, (), tuple(map(self._adopt, tensors)))
@@ -126,7 +126,7 @@ class Recorder(ThreadMode):
         self.note(BIND, None, (self.ref(values),), (), tuple(results))
 
     def release(self) -> None:
-        """The parameters that were bound are no longer dummies."""
+        """Undo `bind`, so that the parameters are ordinary tensors again."""
         for parameter, kind in self._bound:
             parameter.__class__ = kind
 
@@ -141,7 +141,7 @@ class Recorder(ThreadMode):
         del self._alive[mark.storages :]
 
     def end_storages(self, mark: Mark) -> None:
-        """The tensors made since `mark` are those of a loop's body, and must not be read again."""
+        """Forbid further reads of the tensors made since `mark`, which belong to a loop's body."""
         self._gone.update({storage_address(each): each for each in self._alive[mark.storages :]})
 
     @contextlib.contextmanager
@@ -220,6 +220,7 @@ class Recorder(ThreadMode):
     def _constant(
         self, op: Any, name: str, kind: Kind, args: Any, kwargs: Any, tensors: list[Tensor]
     ) -> Any:
+        """Run an operation that reads no traced values. Its result is a constant."""
         if kind is not Kind.SHAPE_ONLY:
             for tensor in tensors:
                 self._check_constant(tensor)
@@ -258,7 +259,7 @@ class Recorder(ThreadMode):
             raise NeedsGradients
 
     def _decomposed(self, op: Any, args: Any, kwargs: Any) -> Any:
-        """Torch can write many operations in terms of simpler ones."""
+        """Record an operation that has no rule, as simpler ones."""
         name = op.overloadpacket.__name__
         if name == "_local_scalar_dense":
             raise Unsupported("it reads a tensor's values in Python, as a number", users_line())
@@ -295,6 +296,7 @@ class Recorder(ThreadMode):
             self.backward_place = self._node_places.get(number, self.backward_place)
 
     def _adopt(self, tensor: Tensor) -> Ref:
+        """Mark a tensor's storage as traced."""
         number = self._traced[storage_address(tensor)] = len(self._alive)
         self._alive.append(marked(tensor))
         return Ref(number, tensor.shape, tensor.stride(), tensor.storage_offset(), tensor.dtype)
@@ -326,7 +328,7 @@ class Recorder(ThreadMode):
         return argument
 
     def _with_fixed_values(self, name: str, args: Any, encoded: tuple) -> tuple:
-        """Constant indices decide which scalars move, and a small exponent how to raise them."""
+        """Put constant indices and small exponents into the record, since they shape the kernel."""
         if name == "pow":
             is_small = not isinstance(args[1], Tensor) and args[1] in _elementwise.SMALL_POWERS
             return (encoded[0], args[1]) if is_small else encoded
@@ -341,7 +343,7 @@ class Recorder(ThreadMode):
         return encoded[0], *map(fixed, encoded[1:])
 
     def _in_range(self, name: str, args: Any) -> list[Any]:
-        """Dummy indices may point anywhere."""
+        """The arguments with zeros for traced indices, whose dummy values may be out of bounds."""
 
         def safe(index: Any) -> Any:
             if type(index) in (list, tuple):

@@ -23,6 +23,8 @@ from torchsr._core._frames import users_line
 
 
 def _following(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a function of `math`, so that it gives a stand-in when it is given one."""
+
     def follow(*arguments: Any, **options: Any) -> Any:
         for stand_in in filter(is_stand_in, () if options else arguments):
             if (result := stand_in._with(function, *arguments)) is not NotImplemented:

@@ -1,4 +1,4 @@
-"""Finds the draws that all particles share eagerly, and that a kernel would repeat for each."""
+"""Detects draws that all particles share eagerly, but that a kernel would make anew for each."""
 
 import math
 from collections.abc import Iterable

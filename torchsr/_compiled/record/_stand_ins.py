@@ -15,22 +15,24 @@ from torchsr._compiled.record._recorder import Recorder
 
 
 class StandIn:
-    """It is no subclass of `int`, or C code would read its value without a word.
+    """A proxy for a Python number, which sees each use that is made of it.
 
-    Its `__class__` is that of the number, so that `isinstance` takes it for one.
+    It does not subclass `int`, since C code would then read its value unnoticed. Its `__class__` is
+    the number's, so that `isinstance` still accepts it.
     """
 
     __slots__ = ()
 
     def _value(self, convert: Callable[[Any], Any] = lambda value: value) -> Any:
-        """Python needs the number itself, or what `convert` makes of it."""
+        """The number itself, or `convert` of it, for when Python cannot do without."""
         raise NotImplementedError
 
     def _with(self, operation: Callable[..., Any], *arguments: Any) -> Any:
-        """`operation(*arguments)`, of which this is one; or NotImplemented."""
+        """`operation(*arguments)`, where this is among the arguments; or NotImplemented."""
         raise NotImplementedError
 
     def _tensor(self, dtype: torch.dtype | None) -> Tensor:
+        """The number as a traced tensor with no axes."""
         raise NotImplementedError
 
     def _distance_to(self, other: Any) -> int | None:

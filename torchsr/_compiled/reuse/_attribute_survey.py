@@ -21,9 +21,9 @@ _PATCHED = frozenset(["forward", "log_prob", "rsample", "sample"])
 
 
 class _Table(NamedTuple):
-    """An object's or a class's attributes, with the names of those that were not followed yet.
+    """The attributes of an object or a class. Those in `waiting` have not been followed yet.
 
-    `is_record` says that the object's `==` compares them all.
+    `is_record` says that the object's `==` compares them all, as a dataclass's does.
     """
 
     attributes: Mapping[str, Any]
@@ -33,6 +33,8 @@ class _Table(NamedTuple):
 
 
 class AttributeSurvey:
+    """Follows an attribute only once some surveyed code could read it."""
+
     def __init__(self, found: Findings, visit: Visit) -> None:
         self._found, self._mentions, self._visit = found, found.mentions, visit
         self._tables: list[_Table] = []

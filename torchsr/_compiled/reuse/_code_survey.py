@@ -26,6 +26,8 @@ _OF_FUTURES = vars(torch).get("wait"), vars(torch).get("fork")
 
 
 class CodeSurvey:
+    """Notes the names that the user's code mentions, and follows the globals among them."""
+
     def __init__(self, found: Findings, visit: Visit) -> None:
         self._found, self._mentions, self._visit = found, found.mentions, visit
         self._modules: dict[types.ModuleType, set[str]] = {}
@@ -57,7 +59,7 @@ class CodeSurvey:
         return True
 
     def closure_of(self, function: types.FunctionType) -> Iterator[tuple[str, Any]]:
-        """Its variables and their values, which are watched from now on."""
+        """The names and values in a function's closure, which are watched from now on."""
         cells = function.__closure__ or ()
         for name, cell in zip(function.__code__.co_freevars, cells, strict=True):
             try:
@@ -85,6 +87,7 @@ class CodeSurvey:
             self._found.note_obstacle(problem)
 
     def note_that_it_may_be_called(self, kind: type, place: Place) -> None:
+        """A step can reach this class, so it may run its constructor."""
         mentions, (_, way, name) = self._mentions, place
         if kind in _PRYING:
             self._note_prying(kind)
@@ -102,10 +105,7 @@ class CodeSurvey:
         self._found.marks.append(weakref.ref(module))
 
     def go_on(self) -> bool:
-        """Follow the names that code has mentioned by now, and say whether there were any.
-
-        Of a Python module, no others can be read.
-        """
+        """Follow the names in modules that code has mentioned. Returns whether any were new."""
         found, mentions, before = self._found, self._mentions, len(self._found.marks)
         for module, done in list(self._modules.items()):
             name, namespace = module.__name__, vars(module)
@@ -132,7 +132,7 @@ class CodeSurvey:
         self._mentions.reads_any_name |= tool is not type
 
     def _is_passed_over(self, home: str | None) -> bool:
-        """Once nothing can be proved, only the user's own things are still looked for."""
+        """Whether to skip a module's code: it is trusted, or installed and the watch has failed."""
         return is_pure(home) or (bool(self._found.opaque) and _trusted_code.is_installed(home))
 
     def _refuse_to_reach(self, names: Iterable[str], verb: str) -> None:

@@ -27,7 +27,7 @@ _contents_of_cell = operator.attrgetter("cell_contents")
 
 
 def form_of(tensor: Tensor) -> tuple:
-    """All that Python can know of it without its values."""
+    """A tensor's metadata: all that Python can learn without reading its values."""
     layout = tensor.shape, tensor.stride(), tensor.storage_offset()
     return layout, tensor.dtype, tensor.requires_grad, tensor.is_leaf, tensor.is_cpu
 
@@ -41,18 +41,18 @@ def cached_by(cache: Any) -> list[Any]:
 
 
 class Findings:
-    """All that a model and a proposal could read at one time.
+    """The result of a survey: all that a model and a proposal could read at one time.
 
     Attributes:
-        things: by its `id`, each object that was met, after its number and before its place.
+        things: `(number, object, place)` for each object that was met, keyed by its `id`.
         mentions: what the code that was met may do.
-        leaves, forms, contents, leaf_places: of every tensor.
+        leaves, forms, contents, leaf_places: every tensor, with its metadata, bytes and place.
         arrays: each with its shape and dtype, and its bytes.
-        marks: the same for two surveys only if nothing differs but the values of real leaves.
+        marks: a fingerprint of everything but the values of floating-point leaves.
             They keep nothing of the user's alive.
         opaque: the first thing that could not be watched, or None.
         unmarked: why the marks may not tell all, or None.
-        collections, empty: whose items were read, and the dicts that had none.
+        collections, empty: the containers whose items were read, and the dicts that were empty.
         objects, functions, cells: whose class and dict, code and defaults, and contents were read.
         namespaces, names: where each global was read.
         absent: a module's names, and those that code mentions and it does not have.
@@ -84,7 +84,7 @@ class Findings:
         self.trail: list[tuple[int, Place]] = []
 
     def note_obstacle(self, problem: str, place: Place | None = None) -> None:
-        """About the thing at `place`, or else the one that is being visited."""
+        """Note why the object at `place`, or else the one being visited, cannot be watched."""
         if self.opaque is None:
             self.opaque = f"{_places.with_its_origin(place or self.trail[-1][1])} {problem}"
             if self.mentions.prying:
@@ -119,7 +119,7 @@ class Findings:
 
 
 class Slots:
-    """What an object's `__slots__`, or its attributes in C, hold at the time of asking."""
+    """A live view of an object's `__slots__`, or of attributes that are implemented in C."""
 
     def __init__(self, owner: Any, slots: list[Any]) -> None:
         self._owner, self._slots, self.names = owner, slots, [slot.__name__ for slot in slots]

@@ -1,4 +1,4 @@
-"""Keeps a filter's programs from call to call, while nothing that they came from changes."""
+"""A filter's cache of programs, which is emptied when anything that the model reads has changed."""
 
 import operator
 from typing import Any, NamedTuple
@@ -25,6 +25,8 @@ class _Kept(NamedTuple):
 
 
 class KeptPrograms:
+    """The cache. Each call asks it for a `watch`, and then for a `plan`."""
+
     def __init__(self) -> None:
         self._kept: _Kept | None = None
         self.traces, self.retraces = TraceLog(), Retraces()
@@ -32,7 +34,7 @@ class KeptPrograms:
         self._belongings: list[Belongings] = []
 
     def watch(self, task: Task) -> Watch:
-        """An up-to-date one. It must be asked for before a `plan` is."""
+        """Check the model for changes, drop the programs if there are any, and return its watch."""
         kept, model, proposal, watch = self._kept, task.laws.model, task.guides, None
         if modes := _torch_internals.active_modes():
             modes = [mode for mode in modes if not is_a_librarys(type(mode))]

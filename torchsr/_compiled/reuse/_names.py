@@ -1,4 +1,8 @@
-"""Which globals and attributes a piece of code may read, going by the names in it."""
+"""Scans bytecode for the globals and attributes that a function may read or write.
+
+Code *pries* if it can read attributes that it does not name, as with `vars` or `getattr`. A survey
+must then follow every attribute.
+"""
 
 import dis
 import functools
@@ -43,7 +47,7 @@ _in_classes = weakref.WeakKeyDictionary[type, frozenset[str]]()
 
 
 class Names(NamedTuple):
-    """Of some code, and of the code within it.
+    """The names in a code object, including its nested functions.
 
     Attributes:
         written: every global and attribute in it, with `__import__` if it imports.
@@ -101,7 +105,7 @@ class Mentions:
             self.note_prying(f"`{code.co_qualname}` uses `{min(names.prying)}`")
 
     def note_method(self, name: str) -> None:
-        """Of one that is bound already, such as `items.append`, so that no code names it."""
+        """Note a bound method such as `items.append`, which code can call without naming it."""
         self.writes |= name in _WRITING_METHODS
 
     def note_prying(self, reason: str) -> None:
@@ -192,6 +196,7 @@ def _has_a_fixed_name(steps: list[dis.Instruction], place: int) -> bool:
 
 
 def _is_only_consulted(steps: list[dis.Instruction], place: int) -> bool:
+    """Whether this global is only asked for an attribute, and neither called nor passed on."""
     if steps[place - 1].argval == "super":
         return True
     match = _ONLY_CONSULTED.match(_following(steps, place))
@@ -208,5 +213,5 @@ def _fills_a_plain_template(steps: list[dis.Instruction], place: int) -> bool:
 
 
 def _is_torchs_grad(steps: list[dis.Instruction], place: int) -> bool:
-    """The function of that name, which reads no tensor's `grad`."""
+    """Whether this is `autograd.grad` or `func.grad`, which reads no tensor's `.grad`."""
     return steps[place].argval == "grad" and steps[place - 1].argval in ("autograd", "func")

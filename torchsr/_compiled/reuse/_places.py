@@ -1,4 +1,4 @@
-"""Where something that a model can reach lies, as a user would write it."""
+"""The path from a model to an object that it can reach, as in `model.net.weight`, for messages."""
 
 import re
 import reprlib
@@ -17,7 +17,7 @@ def in_words(place: Place) -> str:
 
 
 def with_its_origin(place: Place) -> str:
-    """For what may lie deep in a library: it also says which part of the model leads there."""
+    """Like `in_words`, but also says which part of the model leads to an object in a library."""
     own, *others = _paths(place)
     is_telling = others and not others[-1].strip("`").isidentifier()
     return f"{own}, to which {others[-1]} leads," if is_telling else own

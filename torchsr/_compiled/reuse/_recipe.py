@@ -14,11 +14,11 @@ from torchsr._compiled.record._bytes import bytes_of
 
 
 class Slot(int):
-    """Stands for a tensor, by its place in the list of all that a recipe has."""
+    """Stands for a tensor in a recipe, by its index among the leaves and the intermediates."""
 
 
 class Operation(NamedTuple):
-    """With no `op`, it copies the tensor in `args` as the constant whose number is `expected`.
+    """A call of torch's `op`. If that is None, it stores `args[0]` as constant number `expected`.
 
     Attributes:
         results: the slots for the tensors that it gives.
@@ -34,7 +34,7 @@ class Operation(NamedTuple):
 
 
 class Played(NamedTuple):
-    """Each of the recorder's constants, as it was when it was read; and the tensor behind it."""
+    """The result of a recipe: each constant's bytes, and the tensor that they were copied from."""
 
     constants: list[bytes]
     tensors: list[Tensor]
@@ -101,7 +101,10 @@ def _filled(arguments: Any, slots: list[Any]) -> list[Any]:
 
 
 def outline(result: Any) -> Any:
-    """What Python may know of a result. Torch reads integers unseen, as sizes and places."""
+    """What Python could have learnt from a result, which must be the same in a replay.
+
+    For integer tensors that includes the values, since torch reads them unseen as sizes or indices.
+    """
     if isinstance(result, Tensor):
         is_hidden = result.is_floating_point() or result.is_complex() or result.dtype == torch.bool
         return result.shape if is_hidden else (result.shape, bytes_of(result))
@@ -109,7 +112,7 @@ def outline(result: Any) -> Any:
 
 
 def found_in(things: Any, kind: type = Tensor) -> Iterator[Any]:
-    """Those of this `kind`, however deep in sequences."""
+    """The instances of `kind` among `things`, at any depth of nested sequences."""
     for thing in things:
         if isinstance(thing, kind):
             yield thing

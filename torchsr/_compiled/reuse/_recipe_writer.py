@@ -1,4 +1,4 @@
-"""Makes a recipe while a step is recorded.
+"""Writes a recipe, by logging the operations on constants while a step is traced.
 
 A recipe is right only if Python would take the same path again. So whatever Python learns from a
 tensor by an operation, such as `item`, is a condition of the recipe; and if it learns anything in
@@ -22,7 +22,7 @@ from torchsr._core._torch_internals import storage_address
 
 # Recipes outlive their models, so one that would hold a large table is not made.
 _MOST_BYTES = 1 << 18
-# These tell only a tensor's form, or nothing.
+# These reveal at most a tensor's metadata.
 _HARMLESS = {
     *("shape", "size", "dim", "ndim", "ndimension", "numel", "nelement", "__len__", "stride"),
     *("storage_offset", "is_contiguous", "dtype", "result_type", "itemsize", "element_size"),
@@ -30,9 +30,9 @@ _HARMLESS = {
     *("is_sparse", "is_nested", "is_inference", "requires_grad", "is_leaf"),
     *("__setitem__", "_linalg_check_errors", "_cdata"),
 }
-# These tell a value by an operation, unless the recorder is switched off, as in `Tensor([a, b])`.
+# These read a value through an operation that is logged, except within `Tensor([a, b])`.
 _READING = {"item", "equal", "allclose", "is_nonzero", "__bool__", "__float__", "__int__"}
-# These give a tensor, and tell more than that.
+# These return a tensor, but reveal something that no logged operation shows.
 _TELLING = {"apply_", "map_", "map2_", "grad", "_grad", "_base"}
 
 
@@ -185,7 +185,7 @@ class RecipeWriter(Recorder):
         return self._slot(argument) if isinstance(argument, Tensor) else argument
 
     def _overseen(self, func: Any, args: Any, kwargs: Any) -> Any:
-        """Call one of torch's functions, and notice if it tells Python what no operation did."""
+        """Call a torch function, and give up the recipe if it leaks values to Python unlogged."""
         lifted, noted = self._num_lifted, len(self._operations)
         result = func(*args, **kwargs)
         name, given = getattr(func, "__name__", ""), [*args, *kwargs.values()]
@@ -205,12 +205,14 @@ class RecipeWriter(Recorder):
         return result
 
     def _may_vary(self, tensor: Tensor) -> bool:
-        """The values of leaves that are not real are in the fingerprint."""
+        """Whether its values may differ in a replay. The fingerprint fixes non-float leaves."""
         is_leaf = self._slots.get(id(tensor), self._num_leaves) < self._num_leaves
         return type(tensor) is not Traced and (not is_leaf or tensor.is_floating_point())
 
 
 class _Lookout(TorchFunctionMode):
+    """A function mode that routes each of torch's calls through `call`."""
+
     def __init__(self, call: Callable[[Any, Any, Any], Any]) -> None:
         self._call = call
 

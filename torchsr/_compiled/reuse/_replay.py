@@ -1,7 +1,8 @@
-"""Spares the trace of a model that differs from an earlier one only in its real tensors' values.
+"""Avoids tracing a model that differs from an earlier one only in its floating-point tensors.
 
-The first such model is traced. The second is traced, and a recipe is written. From then on that is
-played, and checked against a trace the first time, and whenever a leaf changes that had not yet.
+The first such model is traced. The second is traced too, and a recipe is written. From then on the
+recipe is replayed. It is checked against a trace the first time, and whenever a tensor changes that
+had not changed before.
 """
 
 import collections
@@ -74,10 +75,10 @@ class _HistoryKey(NamedTuple):
 
 @dataclasses.dataclass
 class _Replayable:
-    """A program without its pool, and how to make that.
+    """A program without its constants, and the recipe that computes them.
 
     Attributes:
-        unchecked: by place, the leaves as the recipe saw them, until a check has seen them change.
+        unchecked: by index, the first bytes of each leaf that no check has yet seen change.
     """
 
     program: Program
@@ -96,7 +97,7 @@ class _Replayable:
 
 @dataclasses.dataclass
 class _History:
-    """Of one kind of step in one kind of model. `misses` counts the traces since a replay."""
+    """The replay state of one kind of step and model. `misses` counts traces since a replay."""
 
     replayable: _Replayable | None = None
     misses: int = 0
@@ -111,7 +112,7 @@ _histories: collections.OrderedDict[_HistoryKey, _History] = collections.Ordered
 class _TraceKey(NamedTuple):
     call: CallKind
     step: StepKind
-    answers: str  # that the model got when it asked for the time
+    answers: str  # the values of the program's conditions on the time
 
 
 class TraceLog:
@@ -125,7 +126,7 @@ class TraceLog:
         self.repeats, self._models = 0, dict[_TraceKey, int]()
 
     def note(self, key: _TraceKey, watch: Watch, is_excused: bool) -> None:
-        """`is_excused`: it does not count if the last trace was of a model like this one."""
+        """Log a trace. One that `is_excused` is no repeat if the fingerprint is as last time."""
         model = hash(watch.fingerprint)
         if key in self._models:
             self.repeats += not (is_excused and self._models[key] == model)
@@ -135,7 +136,7 @@ class TraceLog:
 
 
 class Replayer:
-    """Gives programs for one kind of call, while `watch` is up to date.
+    """Makes programs for one kind of call, by replay if it can, while `watch` is up to date.
 
     Before each trace it adds the user's things, as they are then, to `belongings`.
     """
@@ -154,7 +155,7 @@ class Replayer:
     def program(
         self, task: Task, moment: Moment, trace: Callable[[Belongings], Program]
     ) -> Program:
-        """What `trace` would give."""
+        """The program that `trace` would give, which is called only if no replay will do."""
         watch, key = self._watch, self._key(moment)
         if key is None:
             program = trace(self._take_stock(task))
@@ -184,12 +185,12 @@ class Replayer:
             return program
 
         program = trace(self._take_stock(task))
-        # The first two lead to a recipe. And `LinearizedProposal` differentiates a constant at the
-        # first step, which has no recipe with gradients, whatever the user does.
+        # The first two traces are needed for a recipe. And `LinearizedProposal` differentiates a
+        # constant at the first step, which has no recipe with gradients, whatever the user does.
         is_ours = known and not known.recipe.is_differentiable and _is_ready_made(task.proposal)
         self._note(moment, program, is_excused=history.misses < 2 or bool(is_ours))
         history.misses, history.carries = history.misses + 1, program.carries
-        # Ever more rarely, since a model that reads its values in Python will go on missing.
+        # Back off exponentially, since a model that reads its values in Python will keep missing.
         if history.misses > 1 and history.misses.bit_count() == 1 and not history.has_erred:
             history.replayable = _with_recipe(task, moment, watch, program, self._take_stock(task))
         if _histories.pop(key, None):
@@ -197,6 +198,7 @@ class Replayer:
         return program
 
     def _take_stock(self, task: Task) -> Belongings:
+        """Snapshot the user's objects before a trace."""
         # An earlier step may have made new things, as `initial` does with `self.history = []`.
         is_dated = any(each.were_written_to for each in self._belongings)
         found = survey(task.laws.model, task.guides) if is_dated else self._watch.found
@@ -222,7 +224,7 @@ def _is_ready_made(proposal: object) -> bool:
 def _with_recipe(
     task: Task, moment: Moment, watch: Watch, program: Program, belongings: Belongings
 ) -> _Replayable | None:
-    """Record the step once more, so that nothing in the writing of a recipe can reach a result."""
+    """Write a recipe in a separate trace, so that writing it cannot affect any result."""
     recorder = RecipeWriter(watch.leaves, torch.is_grad_enabled() and not program.way.wanted)
     try:
         with recorder.lookout():

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 from torchsr._compiled.reuse import _places
 from torchsr._compiled.reuse._watch import Watch
 
-# So many calls that traced again must have spent most of the time since the first on planning.
+# The warning needs this many retracing calls, with most of the time since the first spent on them.
 _ENOUGH = 10
 _MOST_NAMED = 3
 
 
 class _Retrace(NamedTuple):
-    """`began` is counted in the seconds of the filter's own calls."""
+    """One retracing call. `began` is measured in the time that the filter's calls have taken."""
 
     began: float
     seconds: float
@@ -30,10 +30,10 @@ class _Seen(NamedTuple):
 
 
 class Retraces:
-    """Of one filter. It is used under the lock that planning holds, but for `seconds`.
+    """One filter's recent retraces. All but `seconds` is guarded by the planning lock.
 
     Attributes:
-        seconds: that all calls have taken.
+        seconds: the total time of the filter's calls.
     """
 
     def __init__(self) -> None:
@@ -43,7 +43,7 @@ class Retraces:
         self._has_complained = False
 
     def complaint(self, watch: Watch, seconds: float) -> str | None:
-        """Note a call whose planning traced again and took `seconds`. It complains only once."""
+        """Log a call that spent `seconds` on retracing. Returns a warning at most once."""
         if self._has_complained:
             return None
         self._latest.append(_Retrace(self.seconds, seconds))
@@ -60,6 +60,7 @@ class Retraces:
 
 
 def _cause(watch: Watch, before: _Seen, now: _Seen) -> str:
+    """Why the model is retraced, and what to do about it."""
     if (found := watch.found).opaque:
         return (
             f"{watch.obstacle}. Keep that out of what the model's and the proposal's methods use: "

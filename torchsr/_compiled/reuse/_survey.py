@@ -1,4 +1,4 @@
-"""Finds all that a model's steps can read.
+"""The *survey*: walks the object graph from a model, to find all that its steps can read.
 
 It follows containers, closures, and the globals that the code names. Of the user's own objects and
 classes it follows the attributes that any code it has met names, so a logger or a `fit` method that
@@ -61,7 +61,7 @@ class _TooMany(Exception):
 
 
 def survey(model: Any, proposal: Any, modes: Sequence[Any] = ()) -> Findings:
-    """`modes` are the user's own, which see each of torch's functions or operations."""
+    """Survey a model and a proposal, with the user's own active function or dispatch `modes`."""
     found = Findings()
     roots = [("model", model), ("proposal", proposal), *[("mode", mode) for mode in modes]]
     try:

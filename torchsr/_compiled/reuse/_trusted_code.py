@@ -1,4 +1,4 @@
-"""Which code can be trusted, and which objects can be seen into."""
+"""Tells a survey which library code it can trust unread, and which objects it can inspect."""
 
 import abc
 import argparse
@@ -51,6 +51,7 @@ _PLAIN_BASES = _OF_NAMESPACES | {abc.ABC, typing.Generic, nn.Module}
 
 @functools.lru_cache(maxsize=1024)
 def is_pure(module: str | None) -> bool:
+    """Whether a module's code is trusted to read only its arguments."""
     dotted = f"{module}."
     # Python writes a named tuple's constructor in a namespace of its own.
     prefixes = "namedtuple_", *_PYROS_EFFECTS, *(f"{name}." for name in _PURE)
@@ -79,14 +80,14 @@ def is_written_in_python(kind: type) -> bool:
 
 
 def is_injected(kind: type) -> bool:
-    """Whether it only bears a library's name: `parametrize`, `type` and `exec` make such."""
+    """Whether a class claims a module that does not define it, as those from `parametrize` do."""
     if not is_written_in_python(kind):
         return False
     return getattr(sys.modules.get(kind.__module__), "__dict__", {}).get(kind.__name__) is not kind
 
 
 def may_be_the_users(name: str, member: Any) -> bool:
-    """Of a member of a library's class: it is data, or a function from elsewhere."""
+    """Whether the user may have set this member of a library's class: data, or foreign code."""
     function = member.fget if isinstance(member, property) else member
     if isinstance(function, types.FunctionType):
         return not is_pure(function.__globals__.get("__name__"))
@@ -94,7 +95,7 @@ def may_be_the_users(name: str, member: Any) -> bool:
 
 
 def is_a_ready_model(kind: type) -> bool:
-    """Or one of their bases."""
+    """Whether it is one of torchsr's own models, or a base of those."""
     return kind.__module__.startswith(("torchsr.model", "torchsr.parameter"))
 
 
@@ -134,7 +135,7 @@ def digest(data: bytes) -> bytes:
 
 
 def description(value: Any) -> Any:
-    """What equal immutables share, and no others; None for one that might hide something."""
+    """A value that identifies an immutable object, or None if the object might hide some state."""
     kind = type(value)
     if kind is float:
         return value.hex()  # NaN is itself, and -0.0 is not 0.0.

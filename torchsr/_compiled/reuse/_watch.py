@@ -1,6 +1,7 @@
 """Tells whether anything that a model can read has changed, and so whether a trace still holds.
 
-If the model reaches what cannot be seen into, every call is traced. That is slow, but never wrong.
+If the model reaches an object that cannot be inspected, every call is traced. That is slow, but
+never wrong.
 """
 
 import copy
@@ -18,7 +19,7 @@ _LONGEST_FINGERPRINT = 100_000
 
 
 class Fingerprint:
-    """Equal for two watches only if nothing differs but the values of real leaves."""
+    """A cache key for a model: all that it reads, except the values of floating-point tensors."""
 
     def __init__(self, marks: list[Any]) -> None:
         # It is looked up several times in a call, and a tuple would be hashed anew at each.
@@ -32,7 +33,7 @@ class Fingerprint:
 
 
 class Watch:
-    """What a model and a proposal could read when it was made.
+    """A snapshot of all that a model and a proposal can read.
 
     Attributes:
         leaves, contents: every tensor that they could read, and its bytes at that time.
@@ -54,7 +55,7 @@ class Watch:
         return self.brought_up_to_date() is self
 
     def brought_up_to_date(self) -> "Watch | None":
-        """Itself if nothing has changed, a new one if only real leaves' values have, or None."""
+        """Itself if nothing has changed, a new one if only float tensors' values have, or None."""
         found = self.found
         if self._snapshot is None or any(found.empty):
             return None
@@ -85,7 +86,7 @@ class Watch:
         return watch
 
     def _locate_leaves(self) -> None:
-        """So that their memory can be compared with no copy, for as long as it stays in place."""
+        """Make views of the leaves' memory, so that it can be compared without a copy."""
         self._memory: list[Any] = [
             (ctypes.c_char * len(data)).from_address(leaf.data_ptr()) if data else b""
             for leaf, data in zip(self.leaves, self.contents, strict=True)
@@ -94,7 +95,7 @@ class Watch:
         self._whereabouts = _whereabouts(self.leaves)
 
     def variables(self) -> Iterator[Any]:
-        """What the globals and the closures that they name hold now."""
+        """The current values of the watched globals and closure variables."""
         return self.found.variables()
 
 

@@ -45,7 +45,7 @@ def shape_of_draws(name: str, args: Any, kwargs: Any) -> tuple[Any, torch.dtype]
 
 
 def _lanes_by_shape(call: Call, shape: tuple[int, ...]) -> np.ndarray:
-    """A draw with no axis for the particles is nobody's, so that every candidate makes its own."""
+    """Infer a draw's lanes. With no particle axis it is in lane 0, and each candidate draws it."""
     lanes = call.elements.lanes.by_shape(shape)
     call.elements.has_lone_draws |= lanes is None
     return np.zeros(shape, np.int64) if lanes is None else lanes
@@ -70,7 +70,7 @@ def _for_each_candidate(
 
 
 def _elementwise(draw: Callable[..., Node], *names: str) -> Callable[[Call], np.ndarray]:
-    """`draw` gets the noise, the type to draw in, and the arguments with these `names`."""
+    """Make a rule of `draw`, which gets the noise, a type, and the arguments with these `names`."""
 
     def rule(call: Call) -> np.ndarray:
         result = call.results[0]

@@ -1,4 +1,8 @@
-"""Rules for look-ups. A constant table is read at a computed place, and a traced one searched."""
+"""Rules for indexing, gathering and scattering.
+
+A constant table is loaded at a computed offset. A traced one lives in registers, so the index is
+compared with each position in turn.
+"""
 
 import contextlib
 import itertools
@@ -38,7 +42,7 @@ def _in_range(call: Call, index: Node, size: int, wraps: bool) -> Node:
 
 
 class _LookUp:
-    """`pick` with these `indices`, of which some may be traced, on a table of some `shape`."""
+    """An indexing operation `pick` on a table of this `shape`. Some `indices` may be traced."""
 
     def __init__(
         self, call: Call, shape: tuple[int, ...], indices: list[Any], pick: _Pick, wraps: bool
@@ -114,7 +118,7 @@ class _LookUp:
         return self._picked(codes, [0] * len(self._axes))
 
     def _stays_in_a_row_of_data(self, table: Ref, first: np.ndarray) -> bool:
-        """Whether the kernel can read the place itself, as in `step.inputs[..., i]`."""
+        """Whether the table is a row of data in memory, as in `step.inputs[..., i]`."""
         reach = sum((self._shape[axis] - 1) * table.strides[axis] for axis in self._axes)
         return self._call.elements.data_follows(table, first, reach)
 
@@ -127,7 +131,7 @@ class _LookUp:
         return Operand(self._pick(index.view(shape).expand(sizes), own).numpy(), torch.int64)
 
     def _places(self, too_many: str) -> Iterator[tuple[int, ...]]:
-        """All values that the traced indices can have. `too_many` is the reason to refuse with."""
+        """All values of the traced indices. If there are too many, refuse with `too_many`."""
         sizes = [self._shape[axis] for axis in self._axes]
         if math.prod(sizes) > _MOST_SEARCHED:
             raise Unsupported(too_many)
@@ -140,7 +144,7 @@ class _LookUp:
         return self._pick(table, own).numpy()
 
     def _flat(self, indices: Sequence[Node]) -> Node:
-        """Which of the `_places` they are."""
+        """The position of these traced indices among `_places`."""
         flat = self._call.graph.literal(0, I64)
         for axis, index in zip(self._axes, indices, strict=False):
             flat = flat * self._shape[axis] + self._in_range(index, axis)

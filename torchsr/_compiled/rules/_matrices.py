@@ -15,7 +15,7 @@ from torchsr._compiled.lower._lanes import Mixed
 
 
 def dot(a: Any, b: Any) -> Node:
-    """Of two vectors `[n]` of nodes."""
+    """The dot product of two vectors `[n]` of nodes."""
     result = a[0] * b[0]
     for x, y in zip(a[1:], b[1:], strict=True):
         result = _maths.fma(x, y, result)
@@ -66,7 +66,7 @@ def _cholesky(call: Call) -> list[np.ndarray]:
 
 
 def substitute(matrix: np.ndarray, column: Any, upper: bool, unit_diagonal: bool) -> list[Node]:
-    """The solution `[n]` for one triangle of `matrix` `[n, n]`, and the right side `column`."""
+    """Solve a triangular system `matrix` `[n, n]` for `column` `[n]`, by substitution."""
     order = slice(None, None, -1 if upper else 1)
     matrix, solution = matrix[order, order], list[Node]()
     for i, value in enumerate(column[order]):

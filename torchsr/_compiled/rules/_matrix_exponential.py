@@ -29,7 +29,7 @@ _each = np.vectorize(lambda function, *nodes: function(*nodes), otypes=[object])
 
 
 def _times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Of block matrices: `[1, n, n]` for a plain one, and `[2, n, n]` for one with a corner."""
+    """Multiply block matrices: `[1, n, n]` if plain, and `[2, n, n]` with a corner."""
 
     def product(left: np.ndarray, right: np.ndarray) -> list[list[Node]]:
         return [[dot(row, column) for column in right.T] for row in left]

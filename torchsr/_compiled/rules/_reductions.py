@@ -108,7 +108,7 @@ def rows_along_dim(call: Call) -> tuple[np.ndarray, list[int]]:
 
 
 def values_and_places(call: Call, function: Callable[[Any], Any]) -> list[np.ndarray]:
-    """A call's results, where `function` maps the scalars `[n]` along its `dim` to `[2, k]`."""
+    """Values and indices, where `function` maps the scalars `[n]` along `dim` to `[2, k]`."""
     (codes, dims), dtype = rows_along_dim(call), call.args[0].dtype
     # As nodes, truth values would compare as -1 and 0.
     operand = Operand(codes, torch.int64 if dtype == torch.bool else dtype, 1)

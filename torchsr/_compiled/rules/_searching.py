@@ -1,6 +1,6 @@
-"""Rules for finding a value's place in a sorted table.
+"""Rules for `searchsorted` and `bucketize`, by bisection or by comparing with every entry.
 
-Both ways make the very comparisons of torch's bisection. So they agree with it on NaN too, and on a
+Both ways make the same comparisons as torch's bisection. So they agree with it on NaN too, and on a
 table that is not sorted after all.
 """
 

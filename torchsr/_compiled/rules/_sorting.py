@@ -17,7 +17,7 @@ from torchsr._compiled.lower._call import Call, Rule
 from torchsr._compiled.lower._elements import MOST_NODES
 from torchsr._compiled.rules._reductions import values_and_places
 
-# A value, and where it was at first.
+# A value and its original index.
 _Item = tuple[Node, Node]
 
 # A comparison and the selections that follow from it.
@@ -33,7 +33,7 @@ def _is_less(a: Node, b: Node) -> Node:
 
 
 def _ranked(values: Any, count: int, descending: bool = False) -> list[_Item]:
-    """The first `count` of `values` `[n]`, in order."""
+    """The first `count` of `values` `[n]` in sorted order, with their indices."""
     if _NODES_IN_A_COMPARISON * count * (len(values) - count / 2) > MOST_NODES:
         raise Unsupported(
             f"it ranks {count} of {len(values)} values, which takes over {MOST_NODES:,} "

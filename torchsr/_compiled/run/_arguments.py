@@ -15,13 +15,15 @@ from torchsr._step._task import Task
 
 
 def random_keys(task: Task) -> Tensor:
+    """The key of the kernels' random number generator at each step, `[T]`."""
     length = task.y.shape[-2]
     if task.seed is None:
         # One for each step, so that a run in pieces uses the generator as a whole one does.
         with _seeds.redirected():
             return torch.from_numpy(np.empty(length, np.int64)).random_()
     key = int.from_bytes(_seeds.digest(task.seed, 8), signed=True)
-    # Or with one seed, a filter's first particle would get the noise that made the data.
+    # Otherwise, under one seed, a filter's first particle would get the noise that simulated the
+    # data.
     if task.propagation is not Propagation:
         key ^= zlib.crc32(task.propagation.__name__.encode())
     return torch.from_numpy(np.full(length, key, np.int64))
@@ -30,7 +32,7 @@ def random_keys(task: Task) -> Tensor:
 def laid_out(
     task: Task, keys: Tensor, width: int, has_integers: bool, layer: Layer
 ) -> tuple[dict[str, Tensor], Sizes]:
-    """The task's data as the loop reads it, by its names in a `Job`; and the job's sizes."""
+    """The task's data as contiguous tensors, keyed by the fields of `Job`; and the job's sizes."""
     y, previous_y, inputs = task.y.contiguous(), task.previous_y, task.inputs
     shape, arguments = y.shape, {"y": y, "keys": keys}
     if previous_y is not None:
@@ -60,8 +62,10 @@ def laid_out(
 
 
 def as_rows(packed: Tensor, dtype: torch.dtype, has_integers: bool) -> Tensor:
-    """The loop's rows `[..., R]` for a state `[..., D]`. Integers need a second set, for the digits
-    that rounding takes."""
+    """Convert a packed state `[..., D]` to the loop's floating-point rows `[..., R]`.
+
+    If it has integers then R = 2D, and the second half holds what rounding took from the first.
+    """
     rows = packed if packed.dtype == dtype else packed.to(dtype)
     return (
         torch.cat([rows, (packed.double() - rows.double()).to(dtype)], -1) if has_integers else rows
@@ -69,6 +73,6 @@ def as_rows(packed: Tensor, dtype: torch.dtype, has_integers: bool) -> Tensor:
 
 
 def from_rows(rows: Tensor, layout: Layout) -> Tensor:
-    """The state again, from both sets."""
+    """The inverse of `as_rows`, for a state with integers."""
     values, remainders = rows.double().chunk(2, -1)
     return (values + remainders).to(layout.packed_dtype)

@@ -1,4 +1,4 @@
-"""What all runs of the same sizes share, so that a short one need not work it out again."""
+"""A cache of what all runs of the same sizes share, which keeps a single step's overhead low."""
 
 import functools
 import itertools
@@ -26,7 +26,7 @@ class Layer(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """All that a `Job` says, apart from the start and the addresses."""
+    """All that determines a `Job`, apart from its start time and its addresses."""
 
     y_shape: tuple[int, ...]
     dtype: torch.dtype
@@ -42,11 +42,11 @@ class Sizes(NamedTuple):
 
 
 class Blueprint:
-    """For the runs of some `Sizes`.
+    """A template of the `Job` and of the results, for all runs of the same `Sizes`.
 
     Attributes:
-        fields: a `Job`'s, in their order, with 0 for all that the sizes do not tell.
-        particle_strides: of particles `[N, *batch, R]` that lie as the loop has them.
+        fields: those of a `Job`, in order, with 0 where the sizes do not determine one.
+        particle_strides: the strides of particles `[N, *batch, R]` in the loop's own layout.
         spares: working memory that no run is using.
     """
 
@@ -97,7 +97,7 @@ class Blueprint:
         self._of_a_step = forms()
 
     def results(self, with_time: bool) -> dict[str, Tensor]:
-        """Empty ones, by their names in a `Job`. `increments` and `running` need the time."""
+        """Uninitialised results, keyed by the fields of `Job`, with or without a time axis."""
         found = empty((self._of_a_run if with_time else self._of_a_step).items())
         rows = np.empty(self._by_rows, self.real)
         found["particles"] = torch.from_numpy(rows.transpose(self._rows_last))
@@ -105,14 +105,14 @@ class Blueprint:
 
 
 def empty(forms: Iterable[tuple[str, tuple[tuple[int, ...], Any]]]) -> dict[str, Tensor]:
-    """By way of NumPy, which takes a third of the time. That shows in a single step."""
+    """Allocate through NumPy, which takes a third of torch's time. That shows in a single step."""
     return {name: torch.from_numpy(np.empty(shape, dtype)) for name, (shape, dtype) in forms}
 
 
 def in_one_block(forms: dict[str, tuple[tuple[int, ...], Any]]) -> dict[str, Tensor]:
-    """As `empty`, for large arrays that live equally long.
+    """Like `empty`, but in one allocation, for large arrays with the same lifetime.
 
-    NumPy asks for huge pages from 4 MB on. Touching small ones can take as long as a whole run.
+    NumPy asks for huge pages from 4 MB on. Faulting in small pages can take as long as a whole run.
     """
     sizes = [math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in forms.values()]
     starts = list(itertools.accumulate((-(-size // 64) * 64 for size in sizes), initial=0))

@@ -1,4 +1,4 @@
-"""Lays out a run's tensors for the loop, and makes an `Outcome` of what the loop wrote."""
+"""Runs a filter: fills in a `Job`, launches the time loop, and makes an `Outcome` of its output."""
 
 import ctypes
 from collections.abc import Callable
@@ -32,7 +32,7 @@ from torchsr._step._task import Outcome, Task
 _OLD = "old_particles", "old_log_weights", "old_total", "old_remainder"
 _HISTORY = "kept_particles", "kept_log_weights", "kept_ancestors"
 
-# `expect` is given the particles of about this many numbers' worth of steps at a time.
+# For `expect`, the loop runs in pieces, each of which keeps about this many numbers.
 _KEPT_FOR_EXPECT = 1 << 18
 
 
@@ -41,7 +41,7 @@ def _addresses(tensors: dict[str, Tensor]) -> dict[str, Any]:
 
 
 class Run:
-    """The tensors of one run. The loop has their addresses, so they live as long as this does."""
+    """One run of a filter. It owns the tensors whose addresses the loop is given."""
 
     def __init__(
         self,
@@ -68,7 +68,7 @@ class Run:
         return self._signals[FAULT]
 
     def step_outcome(self) -> StepOutcome | None:
-        """For a task of one step with no gradient. None if it is not sound."""
+        """The fast path for one step with no gradient. None if a result is NaN or infinite."""
         plan, blueprint, y = self._plan, self._blueprint, self._arguments["y"]
         made = blueprint.results(with_time=False)
         # After one step the running log-likelihood is the total, and nobody wants the increments.
@@ -141,6 +141,7 @@ class Run:
         return run if task.lengths is None else _endings.held(run, task.lengths)
 
     def _kept(self, length: int) -> dict[str, Tensor]:
+        """Allocate the history of `length` steps, with the extras that a backward pass needs."""
         fields, real = self._blueprint.fields, self._blueprint.real
         steps, size = (*self._batch, length), fields["size"]
         forms: dict[str, Any] = {
@@ -171,12 +172,13 @@ class Run:
         return Job._make(fields.values())
 
     def _old_state(self) -> dict[str, Tensor]:
+        """The state that the run resumes from, keyed by the fields of `Job`."""
         task = self._task
         if task.particles is None or task.log_weights is None or task.total is None:
             return {}
         dtype = task.laws.dtype
         rows = as_rows(_states.pack(task.particles), dtype, self._plan.has_integers)
-        # The loop reads these by address.
+        # The loop reads these by address, so a wrong dtype or shape would go unnoticed there.
         (total, remainder), previous_y, batch = task.total, task.previous_y, self._batch
         is_alike = (
             total.dtype == remainder.dtype == dtype and total.shape == remainder.shape == batch
@@ -185,7 +187,7 @@ class Run:
             is_alike &= previous_y.dtype == dtype and previous_y.shape[:-1] == batch
         if not is_alike:
             raise ValueError("The state's fields differ in their dtype or their batch shape.")
-        # The loop's own lie as it needs them, and only a gradient goes by their shape.
+        # The loop's own output is in the right order already. Only autograd also needs its shape.
         if self._gradients or rows.stride() != self._blueprint.particle_strides:
             rows = rows.permute(-1, *range(rows.dim() - 1)).contiguous()
         return {
@@ -214,12 +216,12 @@ class Run:
         tick(steps - shown)
 
     def _seconds(self, job: Job) -> float:
-        """About how long one thread takes. `k="auto"` is taken at its limit, for Ctrl-C's sake."""
+        """Estimated time on one thread. `k="auto"` counts at its limit, so that Ctrl-C is seen."""
         candidates = job.num_series * (job.last - job.first) * job.stride * (job.k + 1)
         return candidates * (3e-9 + 2e-11 * self._plan.cost)
 
     def _expectation_in_pieces(self, job: Job, tick: Callable[[int], object]) -> Tensor:
-        """So that not all steps' particles are kept at once."""
+        """Run a few steps at a time, so that `expect` does not need the whole history in memory."""
         piece = max(_KEPT_FOR_EXPECT // (job.num_series * job.size * (job.num_rows + 3)), 1)
         expectations = []
         for first in range(0, job.length, piece):

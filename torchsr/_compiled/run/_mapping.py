@@ -15,12 +15,12 @@ from torchsr._core import _states
 from torchsr._core._states import State
 from torchsr._step._task import Task
 
-# Its working memory has the tables that multinomial draws need.
+# No resampler runs, but this one's working memory has the tables that the mapped loops draw from.
 _LAYER = Layer(_memory.MULTINOMIAL, 0, 0.0, False)
 
 
 def history_rows(x: State, task: Task, has_integers: bool) -> Tensor:
-    """`[..., R, N]`, which is how a compiled filter's history lies already."""
+    """Particles as rows `[..., R, N]`. A compiled filter's history needs no copy for that."""
     return as_rows(_states.pack(x).detach(), task.y.dtype, has_integers).movedim(0, -1).contiguous()
 
 
@@ -44,7 +44,8 @@ def map_over(
 ) -> Any:
     """Run the loop in `module`, and return its signals.
 
-    A thread has rows of this `length` for `width` coordinates. The threads share `num_parts`.
+    The work comes in `num_parts`, which the threads share. Each thread has scratch rows of this
+    `length` for `width` coordinates. `num_candidates` serves to estimate the time.
     """
     has_integers = bool(plan and plan.has_integers)
     arguments, sizes = laid_out(task, keys, width, has_integers, _LAYER)

@@ -17,9 +17,10 @@ from torchsr.resampling._indices import draw_multinomial
 def paths(
     plan: Plan | None, task: Task, history: Any, count: int, moves: int | None
 ) -> State | None:
-    """`count` paths, by so many Metropolis `moves`: with 0 exactly, and with None by ancestors.
+    """Draw `count` smoothed paths, with this many Metropolis `moves` at each step.
 
-    None if the transition draws, or has no finite density where it is needed.
+    `moves=0` is exact backward sampling, and None follows the ancestors. Returns None, for the
+    eager code to take over, if the transition draws or has no finite density where one is needed.
     """
     if plan and any(program.lowered.draws for program in plan.programs):
         return None

@@ -20,8 +20,11 @@ from torchsr._step._task import Task
 def predictions(
     plan: Plan, task: Task, history: Any
 ) -> tuple[State, Tensor | None, tuple[int, ...]]:
-    """Children of the resampled particles of the step before, `[N, *batch, T, D]`; what
-    `step.factor` gave them, if it was called; and the angles."""
+    """Propagate each step's resampled particles, to predict the step after it.
+
+    Returns the draws `[N, *batch, T, D]`, their log-weights from `step.factor` or None, and the
+    coordinates that are angles.
+    """
     keys, (layout,) = random_keys(task), plan.layouts
     given = {"particles": history_rows(history.particles, task, plan.has_integers)}
     given["log_weights"] = history.log_weights.detach().movedim(0, -1).contiguous()

@@ -1,4 +1,4 @@
-"""Operations that are recorded as simpler ones, and so need no rule.
+"""Decompositions: operations that are recorded as simpler ones, and so need no rule.
 
 Whatever part of one reads only constants then runs in torch, as the factorisation does when a
 constant matrix is solved against the particles.
@@ -34,7 +34,7 @@ def rewrite(op: Any) -> Callable[..., Any] | None:
 
 
 def is_ours(op: Any) -> bool:
-    """Whether it is rewritten here, so that a failure on the way speaks for itself."""
+    """Whether the decomposition is this folder's, whose errors are meant for the user."""
     return op.overloadpacket.__name__ in _OURS and not op._schema.is_mutable
 
 

@@ -14,14 +14,14 @@ def _differences(these: Tensor, those: Tensor) -> Tensor:
 
 
 def _distances(these: Tensor, those: Tensor, p: float = 2, mode: int | None = None) -> Tensor:
-    """Whatever the `mode` is: a product of matrices would be no faster here, and less exact."""
+    """`mode` is ignored: a product of matrices would be no faster here, and less exact."""
     return torch.linalg.vector_norm(_differences(these, those), p, -1)
 
 
 def _distances_backward(
     gradient: Tensor, these: Tensor, those: Tensor, p: float, distances: Tensor
 ) -> Tensor:
-    """By `these`. As in torch, a coordinate in which two points agree has no slope."""
+    """The gradient with respect to `these`. As in torch, it is 0 where two coordinates agree."""
     if p == 0:
         return torch.zeros_like(these)
     differences, distances = _differences(these, those), distances[..., None]

@@ -18,7 +18,7 @@ _LINEAR, _NEAREST, _CUBIC = range(3)
 _ZEROS, _BORDER, _REFLECTION = range(3)
 # The free parameter of Keys's (1981) cubic convolution, as torch sets it.
 _KEYS = -0.75
-# Every candidate adds to the gradient of every entry.
+# The largest map with a gradient, since every candidate adds to that of every entry.
 _MOST_LEARNED = 1024
 
 
@@ -124,7 +124,7 @@ def _sample(table: Tensor, grid: Tensor, mode: int, padding: int, aligned: bool)
 
 
 def _by_the_map(gradient: Tensor, table: Tensor, taps: list[_Taps]) -> Tensor:
-    """From `gradient` `[N, C, P]`, spread over the whole of one axis after another."""
+    """The map's gradient, from the result's `gradient` `[N, C, P]`, built one axis at a time."""
     if math.prod(table.shape[1:]) > _MOST_LEARNED:
         raise Unsupported(
             f"it learns a map of over {_MOST_LEARNED:,} entries through `grid_sample`, where a "
@@ -146,7 +146,7 @@ def _sample_backward(
     aligned: bool,
     wanted: Sequence[bool],
 ) -> tuple[Tensor | None, Tensor | None]:
-    """By the map and by the grid."""
+    """The gradients with respect to the map and the grid."""
     taps, gradient = _taps_by_axis(table, grid, mode, padding, aligned), gradient.flatten(2)
     by_map = _by_the_map(gradient, table, taps) if wanted[0] else None
     if not wanted[1] or mode == _NEAREST:

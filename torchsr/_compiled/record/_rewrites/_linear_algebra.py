@@ -20,12 +20,12 @@ def _identity(matrix: Tensor) -> Tensor:
 
 
 def _holds_vectors(matrix: Tensor, right: Tensor) -> bool:
-    """Torch tells by the shapes alone."""
+    """Whether `solve` takes `right` for a batch of vectors, which torch decides by shape alone."""
     return right.dim() == 1 or right.shape == matrix.shape[:-1]
 
 
 def may_mistake_for_vectors(matrix: Tensor, right: Tensor, particles: int) -> bool:
-    """Whether `right` `[..., n, n]` might pass for a vector a particle, only as there are n."""
+    """Whether a matrix `right` `[..., n, n]` passes for vectors only as there are n dummies."""
     return _holds_vectors(matrix, right) and right.shape[-2:] == (particles, particles)
 
 

@@ -1,4 +1,4 @@
-"""Layer, group and batch norm, and the moments that one normalises by."""
+"""Layer, group and batch norm, with `var_mean` and `std_mean`, as simpler operations."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -86,7 +86,7 @@ def _batch_norm_backward(
     eps: float,
     wanted: Sequence[bool],
 ) -> tuple[Tensor | None, ...]:
-    """By `x`, the weight and the bias."""
+    """The gradients with respect to `x`, the weight and the bias."""
     mean = _by_channel(saved_mean if training else running_mean, x)
     scale = _by_channel(saved_scale if training else (running_variance + eps).rsqrt(), x)
     standard, axes = (x - mean) * scale, _all_but_channels(x)

@@ -74,7 +74,7 @@ def _convolution_backward(
     groups: int,
     wanted: Sequence[bool],
 ) -> tuple[Tensor | None, ...]:
-    """By `x`, the weight and the bias."""
+    """The gradients with respect to `x`, the weight and the bias."""
     cells, _ = _windows(x, weight, stride, padding, dilation)
     gradient = gradient.reshape(len(x), groups, -1, 1, cells.shape[-1])
     by_x = by_weight = by_bias = None
@@ -90,7 +90,7 @@ def _convolution_backward(
 
 
 def _replication_backward(gradient: Tensor, x: Tensor, padding: Sequence[int]) -> Tensor:
-    """Of `pad` with `mode="replicate"`: the cell at an edge collects from all its copies."""
+    """The gradient of `pad(mode="replicate")`: an edge cell sums those of all its copies."""
     for axis, before in zip(range(-1, -x.dim(), -1), padding[::2], strict=False):
         places = torch.arange(gradient.shape[axis], device=x.device) - before
         shape = list(gradient.shape)

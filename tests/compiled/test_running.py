@@ -167,6 +167,7 @@ WITH_THE_COUNT = {
     "one column": lambda x: x + F.pad(torch.ones_like(x) / len(x), (1, 0), value=1.0).sum(-1, True),
     "a real literal": lambda x: F.pad(x, (1, 0), value=1 / len(x)).sum(-1, True),
     "an integer literal": lambda x: x.scatter(-1, torch.zeros_like(x).long(), len(x)),
+    "an exponent": lambda x: x.tanh() ** (len(x) - 1),
     "a keyword": lambda x: torch.addmm(x, x, torch.ones(1, 1), alpha=len(x)),
     "a loop": lambda x: functools.reduce(torch.add, [torch.ones(1)] * len(x), x),
 }

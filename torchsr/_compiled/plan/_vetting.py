@@ -49,7 +49,7 @@ def _numbers(recording: Recording, t: int) -> str:
     literals: list[Any] = []
     for name, _, args, kwargs, _ in recording.record.entries:
         # Other integer arguments are sizes and axes, which may well follow the particles.
-        kinds = (int, float) if name in ("constant_pad_nd", "scatter") else (float,)
+        kinds = (int, float) if name in ("constant_pad_nd", "scatter", "pow") else (float,)
         literals += [each for each in args if type(each) in kinds]
         literals += [each for _, each in kwargs if type(each) in (int, float)]
     return repr([*recording.recorder.numbers, *of_the_time, *literals])
@@ -71,7 +71,8 @@ def _all_recur(few: bytes, many: bytes, dtype: torch.dtype) -> bool:
     if old.dtype.kind == "u" or not (old.size and new.size):
         return bool(np.isin(old, new).all())
     # Torch's rounding may depend on a tensor's size.
-    nearest = new.take(np.searchsorted(new, old) - [[0], [1]], mode="clip")
+    above = np.searchsorted(new, old)
+    nearest = new.take(np.stack([above - 1, above]), mode="clip")
     tolerance = 16 * np.finfo(kind).eps * np.abs(old[np.isfinite(old)]).max(initial=0)
     with np.errstate(over="ignore"):
         return bool(np.isclose(nearest, old, 0, tolerance, equal_nan=True).any(0).all())

@@ -135,7 +135,8 @@ class Programs:
             case = int(cases[index].argmax())
             ((variant, _),) = _by_variant(task, np.array([index]))
             moment = Moment(task.start + index, case, layouts[-1], previous_size, carries, variant)
-            # This saves a trace that would only find that out. If wrong, it adds a zero gradient.
+            # Ask an earlier model whether the state needs a gradient, which saves a trace. A wrong
+            # yes only adds a gradient of zero.
             if index and not carries and self._wanted and self._replayer:
                 carries = self._replayer.is_known_to_carry(moment)
                 moment = moment._replace(carries=carries)

@@ -70,7 +70,7 @@ class Recorder(ThreadMode):
         numbers, constants: the values that the entries' `Number`s and constant `Ref`s stand for.
         tensors: the one behind each of `constants`.
         alarms: the library's own gradient hooks, which a backward pass must call.
-        is_forward: false once that pass is being recorded.
+        is_forward: false once the backward pass is being recorded.
         backward_place: with `locate`, the place of the operation that is being differentiated.
         dummies: how many particles the step is run on.
         belongings: the user's objects, which save a tensor's values before it is overwritten.

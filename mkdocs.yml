@@ -8,6 +8,7 @@ watch: [README.md, examples, torchsr]
 nav:
   - README.md
   - Start:
+      - docs/tutorial.md
       - Examples: examples/README.md
       - docs/other-libraries.md
   - Models:

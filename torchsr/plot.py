@@ -22,6 +22,7 @@ from torchsr._core import _checks
 from torchsr._monitoring import _curves, _drawing
 from torchsr._monitoring._coordinates import Choice
 from torchsr._monitoring._health import Health
+from torchsr._monitoring._times import for_axis
 from torchsr.fitting import Fit, Profile
 from torchsr.kalman import KalmanResult
 from torchsr.results import FilterResult, Forecast
@@ -171,12 +172,9 @@ def _axes(ax: Axes | None) -> Axes:
 
 
 def _times(ax: Axes, curves: _curves.Curves, times: Any) -> np.ndarray:
-    if times is None:
-        ax.set_xlabel("step")
-        return curves.steps
-    if len(times) != len(curves.steps):
+    if times is not None and len(times) != len(curves.steps):
         raise ValueError(f"times has {len(times)} entries for {len(curves.steps)} steps.")
-    return np.asarray(times)
+    return for_axis(ax, times, curves.steps)
 
 
 def _line(

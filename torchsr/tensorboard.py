@@ -23,6 +23,7 @@ from torchsr.twisted import TwistedResult
 __all__ = ["TensorBoardLogger"]
 
 _AVERAGED: tuple[str, ...] = ("ess", "distinct", "draws", "log_likelihood")
+_HEADLINE = "rmse", "ess", "distinct", "draws"
 _MAX_PANELS = 4
 # Of one of a chain's sites.
 _MAX_ENTRIES = 32
@@ -33,8 +34,8 @@ _FLUSH_SECONDS = 5
 class TensorBoardLogger:
     """Writes each time step's ESS, RMSE and likelihood. Use it as a context manager.
 
-    TensorBoard overlays only curves with one tag in different runs. So each filter's RMSE, ESS
-    and counts also go to a subfolder named after it, under the tags `(all)/...`.
+    TensorBoard overlays only curves with one tag in different runs. So each filter's main
+    curves also go to a subfolder named after it, under the tags `(all)/...`.
 
     Steps past the end that `lengths` gave a series do not count.
 
@@ -92,7 +93,7 @@ class TensorBoardLogger:
             _write(self._writer, name, lines)
         with self._attempt("the comparison"):
             # The bracket sorts before any letter, which puts the comparison on top of the page.
-            _write(self._overlay(name), "(all)", _headline(lines))
+            _write(self._overlay(name), "(all)", _only(lines, *_HEADLINE, "log_likelihood"))
         if extras:
             with self._attempt("the weights"):
                 _write_weights(self._writer, name, curves)
@@ -145,7 +146,7 @@ class TensorBoardLogger:
             values = _curves.fetch(extras)
         else:
             run = _curves.read(result, truth, extras)
-            lines = _headline(_lines(run, coordinates, angles))
+            lines = _only(_lines(run, coordinates, angles), *_HEADLINE)
             values = run.extras | {tag: ys.mean() for tag, (_, ys) in lines.items() if len(ys)}
         with self._attempt("the curves"):
             _write(self._writer, name, {tag: ([iteration], [y]) for tag, y in values.items()})
@@ -283,8 +284,8 @@ def _lines(curves: _curves.Curves, coordinates: Choice | None, angles: Choice | 
     return lines
 
 
-def _headline(lines: _Lines) -> _Lines:
-    return {tag: lines[tag] for tag in ("rmse", "ess", "distinct", "draws") if tag in lines}
+def _only(lines: _Lines, *tags: str) -> _Lines:
+    return {tag: lines[tag] for tag in tags if tag in lines}
 
 
 def _write(writer: Any, prefix: str, lines: _Lines) -> None:

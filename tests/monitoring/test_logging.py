@@ -52,7 +52,7 @@ def assert_run(folder, name, result, x):
     }
     for tag, values in expected.items():
         assert_curve(folder, f"{name}/{tag}", range(5), values)
-    for tag in ("ess", "draws", "rmse"):
+    for tag in ("ess", "draws", "rmse", "log_likelihood"):
         assert_curve(folder / name, f"(all)/{tag}", range(5), expected[tag])
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torchsr._core import _checks
+from torchsr._monitoring import _times
 
 
 class Health(NamedTuple):
@@ -42,27 +43,28 @@ class Health(NamedTuple):
 
     def draw(self, figure: Any, times: Any = None) -> None:
         """On an empty matplotlib figure."""
-        label = "step" if times is None else None
         if times is not None and len(times) < len(self.y):
             raise ValueError(f"times has {len(times)} entries for {len(self.y)} steps.")
-        times = np.arange(len(self.y)) if times is None else np.asarray(times)[: len(self.y)]
         top = ["data", "data", "data" if self.ess is None else "ess"]
         axes = figure.subplot_mosaic([top, ["residuals", "quantiles", "lags"]])
         data, residuals = axes["data"], axes["residuals"]
+        given, steps = times, np.arange(len(self.y))
+        for name in axes.keys() & {"data", "residuals", "ess"}:
+            times = _times.for_axis(axes[name], given, steps)[: len(steps)]
         data.fill_between(times, *self.band, alpha=0.25, linewidth=0, label="95% band")
         data.plot(times, self.mean, linewidth=1, label="predicted mean")
         data.plot(times, self.y, ".", color="black", markersize=3, label="observed")
-        data.set(title="One step ahead", xlabel=label)
+        data.set(title="One step ahead")
         self._frame(data)
         data.legend(fontsize="small")
         residuals.axhspan(-1.96, 1.96, color="gray", alpha=0.15, linewidth=0)
         residuals.plot(times, self.residuals, ".", markersize=3)
-        residuals.set(title="Residuals", xlabel=label)
+        residuals.set(title="Residuals")
         self._draw_quantiles(axes["quantiles"])
         self._draw_lags(axes["lags"])
         if self.ess is not None:
             axes["ess"].plot(times, self.ess, linewidth=0.8)
-            axes["ess"].set(title="Effective particles", xlabel=label, ylim=(0, None))
+            axes["ess"].set(title="Effective particles", ylim=(0, None))
 
     def _frame(self, ax: Any) -> None:
         """A vague start would flatten all the rest."""

@@ -36,6 +36,7 @@ nav:
       - docs/errors.md
       - docs/saving.md
       - docs/performance.md
+      - docs/internals.md
       - docs/architecture.md
 
 validation:

@@ -7,8 +7,11 @@ import torchsr
 from torchsr.tensorboard import TensorBoardLogger
 
 parser = common.parser(__file__, __doc__, logs=True)
-parser.add_argument("--iterations", type=int, help="has no effect, since the fit chooses its own")
+ignored = "is ignored, because the fit decides for itself when to stop"
+parser.add_argument("--iterations", type=int, help=f"{ignored}. Older commands may still give it")
 args = common.parse(parser)
+if args.iterations is not None:
+    print(f"--iterations {ignored}.")
 
 data = nile.load_pandas().data
 model = torchsr.models.LinearGaussian(

@@ -105,6 +105,9 @@ def main():
     for ax, name in zip(axes.flat, [None, "gamma", "eps", "deltaI", "sd_beta", "tau"], strict=True):
         torchsr.plot.traces(fit, name, ax=ax)
         ax.axhline(PUBLISHED.get(name, -3748.6), color="black", linestyle="--", linewidth=1)
+        if name in ("deltaI", "sd_beta"):
+            # Some starts stray far above the box, and would flatten all the others.
+            ax.set_ylim(0, 1.2 * max(BOX[name][1], fit.estimates[name].item()))
     plt.suptitle("Each start's way to the maximum. The dashed lines are pomp's")
     common.finish(args)
 

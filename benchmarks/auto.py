@@ -250,7 +250,7 @@ def robots(args):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     for name in ("economy", "laser", "blowflies"):
-        parser.add_argument(f"--{name}", metavar="FILE", help=f"the data of examples/{name}.py")
+        parser.add_argument(f"--{name}", metavar="PATH", help=f"the data of examples/{name}.py")
     parser.add_argument("--robots", metavar="FOLDER", help="the data of examples/robot.py")
     parser.add_argument("--runs", type=int, default=200, help="thin margins get a multiple of it")
     args, rows = chosen(parser, economy, laser, blowflies, tracking, volatility, nile, robots)

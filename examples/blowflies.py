@@ -1,15 +1,15 @@
 """Filter Nicholson's blowflies with a simulator, whose transition has no density.
 
 The counts are population I of Nicholson (1957), as tabulated by Brillinger and colleagues (1980).
-They are in R/blowflies.R of https://github.com/kingaa/pomp. The model is Wood's (2010), at
-Ionides's (2011) estimates.
+They are the first 200 of set 4 in data/blowflies.csv of https://github.com/kingaa/pomp. The model
+is Wood's (2010), at Ionides's (2011) estimates.
 """
 
 import math
 
 import numpy as np
 import torch
-from shared import common
+from shared import common, downloads
 from shared.nicholson import DAYS, LAGS, read_counts
 from torch.distributions import Binomial, Gamma, NegativeBinomial, Poisson
 
@@ -44,10 +44,11 @@ class Blowflies(torchsr.StateSpaceModel):
 
 def main():
     parser = common.parser(__file__, __doc__)
-    parser.add_argument("file", help="a table with the columns day and y, a row every two days")
+    layout = "pomp's blowflies.csv, or a table with the columns day and y, a row every two days"
+    common.add_data(parser, "file", layout)
     parser.add_argument("--particles", type=int, default=20_000, help="N")
     args = common.parse(parser)
-    days, counts = read_counts(args.file)
+    days, counts = read_counts(args.file or downloads.fetch("blowflies"))
 
     start, y = counts[: LAGS + 1], counts[LAGS + 1 :]
     pf = torchsr.ParticleFilter(Blowflies(start), args.particles)

@@ -8,7 +8,7 @@ import math
 
 import matplotlib.pyplot as plt
 import torch
-from shared import common
+from shared import common, downloads
 from shared.dacca import DT, SUBSTEPS, read_months
 from torch.distributions import Normal, constraints
 
@@ -82,11 +82,11 @@ class Cholera(torchsr.StateSpaceModel):
 
 def main():
     parser = common.parser(__file__, __doc__, logs=True)
-    parser.add_argument("folder", help="has dacca.csv, covars.csv and covart.csv, as published")
+    common.add_data(parser, "folder", "has dacca.csv, covars.csv and covart.csv, as published")
     parser.add_argument("--particles", type=int, default=1000, help="N")
     parser.add_argument("--seconds", type=float, help="a budget of time")
     args = common.parse(parser)
-    deaths, inputs = read_months(args.folder)
+    deaths, inputs = read_months(args.folder or downloads.fetch("dacca"))
 
     pf = torchsr.ParticleFilter(Cholera(MIDDLE), args.particles)
     with TensorBoardLogger(args.logdir) as logger:

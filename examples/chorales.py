@@ -13,7 +13,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import torch
-from shared import checkpoints, common, jsb, vrnn
+from shared import checkpoints, common, downloads, jsb, vrnn
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.tensorboard import SummaryWriter
 
@@ -28,8 +28,9 @@ SETTINGS = ("width", "particles", "k", "dropout", "rate", "seed")
 
 def arguments():
     parser = common.parser(__file__, __doc__, logs=True)
+    layout = "JSON, in which train, valid and test each list chorales, steps and MIDI notes"
+    common.add_data(parser, "file", layout)
     add = parser.add_argument
-    add("file", type=Path, help="JSON: train, valid and test list chorales, steps and MIDI notes")
     add("--checkpoint", type=Path, default="chorales.pt", help="saved each epoch, and resumed")
     add("--epochs", type=int, default=30, help="stop at this many, counting those saved")
     add("--minutes", type=float, default=math.inf, help="or after this much CPU time in training")
@@ -134,7 +135,7 @@ def draw(rolls):
 
 def main():
     args = arguments()
-    train, valid, test = jsb.read(args.file)
+    train, valid, test = jsb.read(args.file or downloads.fetch("chorales"))
     try:
         pf, record = fit(train, valid, args)
     except KeyboardInterrupt:

@@ -11,7 +11,7 @@ import warnings
 
 import numpy as np
 import torch
-from shared import common
+from shared import common, downloads
 from shared.quarters import COLUMNS, read_quarters
 
 import torchsr
@@ -77,15 +77,16 @@ def main():
         "a row for each quarter, with output_growth (per cent a quarter), inflation and "
         "interest_rate (per cent a year): in that order, or under a header with those names"
     )
-    parser.add_argument("file", help=layout)
+    common.add_data(parser, "file", layout)
     parser.add_argument("--runs", type=int, default=200, help="of each filter")
     parser.add_argument("--particles", type=int, default=1000, help="N; the bootstrap's is 40 N")
     parser.add_argument("--start", type=float, default=1983, help="the year of the first row")
     args = common.parse(parser)
     if args.runs < 2 or args.particles < 1:
         parser.error("it takes at least 2 runs and 1 particle")
-    model, y, size = new_keynesian(), read_quarters(args.file), args.particles
-    exact = exact_log_likelihood(model, y, args.file)
+    path = args.file or downloads.fetch("economy")
+    model, y, size = new_keynesian(), read_quarters(path), args.particles
+    exact = exact_log_likelihood(model, y, path)
 
     auto = torchsr.SemiIndependentResampler(k="auto", reweight=True)
     proposal = torchsr.proposals.LinearizedProposal()

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from shared import common
+from shared import common, downloads
 from shared.intel import BEAMS, MAX_RANGE, read_scans
 from torch.distributions import Normal
 
@@ -107,14 +107,15 @@ def likelihood_field(poses, ranges):
 
 def main():
     parser = common.parser(__file__, __doc__)
-    parser.add_argument(
-        "file",
-        help="a table with a row for each scan, and the columns time, odom_x, odom_y, odom_theta, "
-        "ref_x, ref_y, ref_theta, and r0 to r179: the ranges from right to left, in metres",
+    layout = (
+        "the folder of intel_gfs and intel_corrected_log, or a table with a row for each scan and "
+        "the columns time, odom_x, odom_y, odom_theta, ref_x, ref_y, ref_theta, and r0 to r179: "
+        "the ranges from right to left, in metres"
     )
+    common.add_data(parser, "path", layout)
     parser.add_argument("--particles", type=int, default=2000, help="N")
     args = common.parse(parser)
-    model, ranges, moves, poses = read_problem(args.file)
+    model, ranges, moves, poses = read_problem(args.path or downloads.fetch("intel"))
 
     pf = torchsr.ParticleFilter(model, args.particles)
     pf.compile()

@@ -8,7 +8,7 @@ import torchsr
 from torchsr.tensorboard import TensorBoardLogger
 
 parser = common.parser(__file__, __doc__, logs=True)
-parser.add_argument("folder", help="holds the UTIAS MRCLAM logs")
+parser.add_argument("folder", nargs="?", help=mrclam.FOLDER)
 parser.add_argument("--train", type=int, default=3, help="the robot to learn on")
 parser.add_argument("--test", type=int, default=5, help="the robot to test on")
 parser.add_argument("--iterations", type=int, default=60, help="steps of the optimiser")
@@ -16,6 +16,8 @@ parser.add_argument(
     "--loss", choices=["likelihood", "position"], default="likelihood", help="what to optimise"
 )
 args = common.parse(parser)
+if args.folder is None:
+    parser.error(f"this script does not download its data. Give {mrclam.FOLDER}")
 train, test = (mrclam.read_log(args.folder, robot) for robot in (args.train, args.test))
 
 

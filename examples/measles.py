@@ -19,6 +19,10 @@ from torchsr.distributions import EulerMultinomial, RoundedNormal
 LONDON = {"R0": 56.8, "sigma": 28.9, "gamma": 30.4, "mu": 0.02, "iota": 2.9, "alpha": 0.976}
 LONDON |= {"sigmaSE": 0.0878, "cohort": 0.557, "amplitude": 0.554, "rho": 0.488, "psi": 0.116}
 FRACTIONS = [0.0297, 5.17e-5, 5.14e-5, 0.97]
+FOLDER = (
+    "a folder that has cases.csv, with the columns time (in years) and cases, and covariates.csv, "
+    "with time, pop and birthrate (births a year, four years earlier)"
+)
 
 
 class Measles(torchsr.StateSpaceModel):
@@ -63,13 +67,15 @@ class Measles(torchsr.StateSpaceModel):
 @torch.no_grad()
 def main():
     parser = common.parser(__file__, __doc__)
-    parser.add_argument(
-        "folder",
-        help="has cases.csv, with the columns time (in years) and cases, and covariates.csv, with "
-        "time, pop and birthrate (births a year, four years earlier)",
-    )
+    parser.add_argument("folder", nargs="?", help=FOLDER)
     parser.add_argument("--particles", type=int, default=10_000, help="N")
     args = common.parse(parser)
+    if args.folder is None:
+        parser.error(
+            "this script does not download its data. London's weekly cases, and its yearly "
+            "population and births, are in pypomp/data/uk_measles of "
+            f"https://github.com/pypomp/pypomp. Make two tables of them, and give {FOLDER}."
+        )
     times, counts, inputs = read_town(args.folder)
 
     pf = torchsr.ParticleFilter(Measles(), args.particles)

@@ -10,12 +10,12 @@ import time
 
 import numpy as np
 import torch
-from shared import common, tabular
+from shared import common, downloads
+from shared.spikes import TRIALS, read_spikes
 from torch.distributions import Binomial, Normal
 
 import torchsr
 
-TRIALS = 50
 # By the state's variance: controlled SMC's mean and sd on these data, with 128 particles.
 PUBLISHED = {0.11: (-3103.91, 0.218), 0.01: (-3698.93, 0.057)}
 BOOTSTRAP_PARTICLES = 5529
@@ -38,24 +38,15 @@ class Neuron(torchsr.StateSpaceModel):
         return Binomial(TRIALS, logits=x)
 
 
-def read_spikes(path):
-    """The counts `[T, 1]`. A missing one is NaN."""
-    table = tabular.read_series(path, "spikes")
-    counts = table.values[:, 0]
-    table.require(~((counts < 0) | (counts > TRIALS)), f"a count must be from 0 to {TRIALS}")
-    table.require([np.isfinite(counts).any()], "every count is missing")
-    return torch.tensor(table.values, dtype=torch.float32)
-
-
 def main():
     parser = common.parser(__file__, __doc__)
-    parser.add_argument("file", help="the counts, on one line or in a column named spikes")
+    common.add_data(parser, "file", "the counts, on one line or in a column named spikes")
     parser.add_argument("--runs", type=int, default=100, help="of each method")
     parser.add_argument("--particles", type=int, default=128, help="N of the twisted runs")
     args = common.parse(parser)
     if args.runs < 2 or args.particles < 1:
         parser.error("it takes at least 2 runs and 1 particle")
-    y, totals = read_spikes(args.file), {}
+    y, totals = read_spikes(args.file or downloads.fetch("thalamus")), {}
 
     print(f"{len(y):,} steps. The log-likelihood over {args.runs} runs:")
     print(f"{'σ²':<6}{'':<24}{'N':>6}{'mean':>11}{'sd':>8}{'ms a run':>10}")

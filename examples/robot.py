@@ -42,9 +42,11 @@ def position_rmse(result, log):
 
 def main():
     parser = common.parser(__file__, __doc__)
-    parser.add_argument("folder", help="holds Barcodes.dat, Robot3_Odometry.dat and so on")
+    parser.add_argument("folder", nargs="?", help=mrclam.FOLDER)
     parser.add_argument("--robots", type=int, nargs="+", default=[3, 5], help="which to localise")
     args = common.parse(parser)
+    if args.folder is None:
+        parser.error(f"this script does not download its data. Give {mrclam.FOLDER}")
     logs = {robot: mrclam.read_log(args.folder, robot) for robot in args.robots}
 
     for ax, (robot, log) in zip(common.panels(len(logs)), logs.items(), strict=True):

@@ -1,1 +1,1 @@
-"""What the examples share: their options, and a reader for each data set."""
+"""What the examples share: their options, the downloads, and a reader for each data set."""

@@ -9,17 +9,27 @@ import matplotlib.pyplot as plt
 import torch
 
 
+class _Help(argparse.ArgumentDefaultsHelpFormatter):
+    def _get_help_string(self, action):
+        # "(default: None)" tells a reader nothing.
+        return action.help if action.default is None else super()._get_help_string(action)
+
+
 def parser(script, description, logs=False):
     name = Path(script).stem
-    options = argparse.ArgumentParser(
-        description=description, formatter_class=argparse.ArgumentDefaultsHelpFormatter
-    )
+    options = argparse.ArgumentParser(description=description, formatter_class=_Help)
     options.add_argument("--picture", type=Path, default=f"{name}.png", help="where to save it")
     options.add_argument("--seed", type=int, default=0, help="the random seed")
     if logs:
         folder = Path("runs", name, time.strftime("%Y%m%d-%H%M%S"))
         options.add_argument("--logdir", type=Path, default=folder, help="for TensorBoard")
     return options
+
+
+def add_data(options, name, layout):
+    """The path of data that the script downloads if none is given."""
+    default = "the published data, downloaded once into $TORCHSR_DATA or your cache folder"
+    options.add_argument(name, nargs="?", type=Path, help=f"{layout} (default: {default})")
 
 
 def parse(options):

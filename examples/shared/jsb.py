@@ -5,9 +5,10 @@ Whatever cannot be read ends the program, with a message that names the file and
 
 import json
 import sys
-from pathlib import Path
 
 import torch
+
+from shared import json_file
 
 LOWEST, HIGHEST = 21, 108  # The piano's keys, as MIDI numbers.
 SETS = ("train", "valid", "test")
@@ -15,28 +16,11 @@ SETS = ("train", "valid", "test")
 
 def read(path):
     """The training, validation and test sets: each a list of rolls `[T, 88]` of 0 and 1."""
-    sets = _load(path)
+    sets = json_file.read(path)
     absent = [name for name in SETS if not isinstance(sets, dict) or name not in sets]
     if absent:
         sys.exit(f"{path} must be an object with the keys {', '.join(SETS)}, but lacks {absent}.")
     return [_rolls(sets[name], f"{path}, {name}") for name in SETS]
-
-
-def _load(path):
-    def without_repeats(pairs):
-        if len(dict(pairs)) < len(pairs):
-            sys.exit(f"{path} gives a key twice.")
-        return dict(pairs)
-
-    try:
-        # Given bytes, json finds the encoding itself.
-        return json.loads(Path(path).read_bytes(), object_pairs_hook=without_repeats)
-    except OSError as error:
-        sys.exit(f"Cannot read {path}: {error.strerror}.")
-    except json.JSONDecodeError as error:
-        sys.exit(f"{path}, line {error.lineno}, column {error.colno}: not JSON ({error.msg}).")
-    except UnicodeDecodeError:
-        sys.exit(f"{path} is not Unicode text. Use the data's .json file, saved as UTF-8.")
 
 
 def _rolls(chorales, place):

@@ -16,6 +16,11 @@ import torch
 from shared import tabular
 
 SECONDS_PER_STEP = 0.2
+FOLDER = (
+    "the folder of Barcodes.dat, Robot3_Odometry.dat and the other files of set 6 of the UTIAS "
+    "MRCLAM dataset (Leung and colleagues, 2011), from "
+    "http://asrl.utias.utoronto.ca/datasets/mrclam/"
+)
 
 
 class Log(NamedTuple):

@@ -15,6 +15,7 @@ import numpy as np
 
 # None stands for any run of blanks.
 DELIMITERS = (";", "\t", ",", None)
+PADDING = ' \t,;"`\x1a'  # All that an empty row may hold.
 GAPS = ("", "na", "n/a", "#n/a", "nan", "null")
 NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|\+?inf(inity)?", re.IGNORECASE)
 THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
@@ -30,6 +31,11 @@ class Table(NamedTuple):
         """End the program at the first row that is not `valid`."""
         if not np.all(valid):
             sys.exit(f"{self.path}, line {self.lines[np.argmin(valid)]}: {problem}.")
+
+
+def has_columns(path, columns):
+    """Whether the file has a header that names all these `columns`."""
+    return any(set(columns) <= set(names) for _, names, _ in _headers(_lines(path)))
 
 
 def read(path, columns, gaps=(), whole=(), needs_header=True):
@@ -53,7 +59,8 @@ def read(path, columns, gaps=(), whole=(), needs_header=True):
     places = [names.index(name) for name in columns]
     for number, cells in rows.items():
         if len(cells) <= max(places) or any(cells[len(names) :]):
-            _unreadable(path, number, len(names), repr(lines[number][:80]))
+            expected = f"{len(names)} numbers" if len(names) > 1 else "one number"
+            sys.exit(f"{path}, line {number}: expected {expected}, not {lines[number][:80]!r}.")
     texts = [[cells[place] for place in places] for cells in rows.values()]
     commas = [text for row in texts for text in row if "," in text and delimiter]
     decimal = any(DECIMAL_COMMA.fullmatch(t) and not THOUSANDS.fullmatch(t) for t in commas)
@@ -62,8 +69,7 @@ def read(path, columns, gaps=(), whole=(), needs_header=True):
     for number, row, cells in zip(rows, values, texts, strict=True):
         for name, value, text in zip(columns, row, cells, strict=True):
             if value is None or not (name in gaps or math.isfinite(value)):
-                advice = ". Save it without thousands separators" if "," in text else ""
-                _unreadable(path, number, len(names), f"{text!r} for {name}{advice}")
+                _not_a_number(f"{path}, line {number}", name, text, mark)
 
     table = Table(path, list(rows), np.array(values))
     for name in whole:
@@ -74,10 +80,15 @@ def read(path, columns, gaps=(), whole=(), needs_header=True):
 def read_series(path, name):
     """One series of whole numbers with gaps: all on one line, or in a column of this `name`."""
     lines = {number: line for number, line in _lines(path).items() if not _is_comment(line)}
-    if len(lines) != 1:
-        return read(path, [name], gaps=[name], whole=[name], needs_header=False)
-    ((number, line),) = lines.items()
-    texts = _cells(line.strip().rstrip(",;"), next((d for d in ";\t," if d in line), None))
+    *above, last = lines.values() or [""]
+    # Words above numbers that only blanks divide may be the header of a table with one row.
+    is_titled = all(map(_is_title, above)) and re.search(r"[,;\t]", last.strip(PADDING))
+    if (len(lines) != 1 and not is_titled) or has_columns(path, [name]):
+        table = read(path, [name], gaps=[name], whole=[name], needs_header=False)
+        _check_no_blank_rows(table, name)
+        return table
+    number, line = lines.popitem()
+    texts = _cells(line.rstrip(",; \t"), next((d for d in ";\t," if d in line.strip()), None))
     values = [_number(text, None) for text in texts]
     if None in values:
         sys.exit(f"{path}, line {number}: {texts[values.index(None)]!r} is not a number.")
@@ -98,7 +109,7 @@ def _lines(path):
     # Numbers read alike in every code page, so that need not be known.
     text = raw.decode("utf-16" if wide else "utf-8-sig", "replace").replace("−", "-")
     numbered = enumerate(re.split(r"\r\n|\r|\n", text), 1)
-    return {n: line for n, line in numbered if line.strip(' \t,;"`\x1a') and line[:3] != "```"}
+    return {n: line for n, line in numbered if line.strip(PADDING) and line[:3] != "```"}
 
 
 def _cells(line, delimiter):
@@ -120,11 +131,19 @@ def _is_comment(line):
     return re.match(r'\s*"?#(?![A-Z/0]+[!?]?(?:[,;\t"]|$))', line)  # But #N/A is a cell.
 
 
+def _is_title(line):
+    """Whether this is words in a single cell. Excel's "sep=;" is too."""
+    text = line.strip(PADDING)
+    is_data = all(_number(word, None) is not None for word in text.split())
+    return text[:1].isalpha() and not re.search(r"[,;\t]", text) and not is_data
+
+
 def _headers(lines):
     """Each way to read one of the first lines as a header."""
     for number, line in list(lines.items())[:50]:
         if not _is_comment(line):
-            for delimiter in DELIMITERS:
+            # Those in the line go first, or a header of "<tab>name" would pass for one column.
+            for delimiter in sorted(DELIMITERS, key=lambda d: d is None or d not in line):
                 yield number, _names(_cells(line, delimiter)), delimiter
 
 
@@ -132,9 +151,13 @@ def _below_header(lines, columns):
     for start, names, delimiter in _headers(lines):
         if set(columns) <= set(names):
             below = {n: line for n, line in lines.items() if n > start and not _is_comment(line)}
-            while not names[-1]:
+            rows = {n: _cells(line, delimiter) for n, line in below.items()}
+            # A last column with no name is real if every row fills it, as R's row names do.
+            # Otherwise a cell there may be the end of a number that a comma has split.
+            is_filled = all(len(cells) == len(names) and cells[-1] for cells in rows.values())
+            while not (names[-1] or is_filled):
                 names.pop()
-            return {n: _cells(line, delimiter) for n, line in below.items()}, names, delimiter
+            return rows, names, delimiter
     return None, None, None
 
 
@@ -188,5 +211,26 @@ def _check_whole(table, name, column, texts):
     table.require(valid, f"{name} must be a whole number, written in digits alone, not {text!r}")
 
 
-def _unreadable(path, number, count, found):
-    sys.exit(f"{path}, line {number}: expected {count} numbers, not {found}.")
+def _check_no_blank_rows(table, name):
+    """In a lone column an empty cell is a blank line, and to skip it would shift the series."""
+    lines = _lines(table.path)
+    if any(_number(lines[row].strip(PADDING), ".") is None for row in table.lines):
+        return  # There are other columns.
+    header = [n for n in lines if n < table.lines[0] and not _is_comment(lines[n])][-1:]
+    rows = header + table.lines
+    blanks = [n for n in range(rows[0], rows[-1]) if n not in lines]
+    is_double_spaced = len(rows) > 2 and set(np.diff(rows)) == {2}
+    if blanks and not is_double_spaced:
+        sys.exit(
+            f"{table.path}, line {blanks[0]} is blank. Write NA there if a value of {name} is "
+            "missing, or else delete the line."
+        )
+
+
+def _not_a_number(place, name, text, mark):
+    advice = ""
+    if "," in text:
+        advice = " Save it without thousands separators."
+    elif "." in text and mark == ",":
+        advice = " Other cells have a decimal comma."
+    sys.exit(f"{place}: the column {name!r} must hold a number, not {text!r}.{advice}")

@@ -17,7 +17,7 @@ import neuron
 import numpy as np
 import pytest
 import torch
-from shared import mrclam
+from shared import downloads, mrclam
 from support import assert_mean
 
 import torchsr
@@ -139,9 +139,10 @@ SMALL = {
 
 @pytest.fixture
 def example(tmp_path, monkeypatch, capsys, logs, counts, scans, quarters, music, town, months):
+    (tmp_path / "spikes.csv").write_text("1,3,0,,2,7")
+
     def run(name, arguments):
         monkeypatch.chdir(tmp_path)
-        (tmp_path / "spikes.csv").write_text("1,3,0,,2,7")
         monkeypatch.setattr(sys, "argv", [name, *arguments.split()])
         runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
         return capsys.readouterr().out
@@ -175,7 +176,54 @@ def test_example(name, example, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "text", ["1,3,,0\n", "1\t3\tNA\t0", "1\n3\nNA\n0", "t,spikes\n0,1\n1,3\n2,\n3,0"]
+    ("name", "data", "files"),
+    [
+        ("blowflies", "blowflies", "counts.csv"),
+        ("cholera", "dacca", "months/*"),
+        ("economy", "economy", "quarters.txt"),
+        ("laser", "intel", "intel_*"),
+        ("neuron", "thalamus", "spikes.csv"),
+        ("chorales", "chorales", "music.json"),
+    ],
+)
+def test_with_no_argument_the_data_is_downloaded_and_read(
+    name, data, files, example, publish, laser_logs, tmp_path, monkeypatch
+):
+    def stop(*args, **kwargs):
+        sys.exit("The data was read, and the filtering would start.")
+
+    paths = sorted(tmp_path.glob(files))
+    names = sorted(downloads.SETS[data][1])
+    publish(data, {file: path.read_bytes() for file, path in zip(names, paths, strict=True)})
+    monkeypatch.setattr(torchsr, "ParticleFilter", stop)
+    with pytest.raises(SystemExit, match="The data was read"):
+        example(name, "")
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("robot", "Barcodes.dat.*asrl.utias"),
+        ("learn_robot", "Barcodes.dat.*asrl.utias"),
+        ("measles", "uk_measles.*cases.csv"),
+    ],
+)
+def test_data_that_is_not_downloaded_is_asked_for(name, words, example, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        example(name, "")
+    assert re.search(f"does not download.*{words}", capsys.readouterr().err)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1,3,,0\n",
+        "1\t3\tNA\t0",
+        "A neuron;;;\n\nsep=;\n1;3;;0",
+        "1\n3\nNA\n0",
+        "spikes\n\n1\n\n3\n\nNA\n\n0\n\n",
+        "t,spikes\n0,1\n1,3\n\n2,\n3,0",
+    ],
 )
 def test_spikes_are_read_from_a_line_or_a_column(text, tmp_path):
     (path := tmp_path / "spikes").write_text(text)
@@ -184,6 +232,26 @@ def test_spikes_are_read_from_a_line_or_a_column(text, tmp_path):
         path.write_text(text.replace("3", wrong, 1))
         with pytest.raises(SystemExit, match="line"):
             neuron.read_spikes(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("spikes\n\n1\n3\n", "line 2 is blank. Write NA"),
+        ('1\n3\n""\n0\n', "line 3 is blank. Write NA"),
+        ("ms,count\n0,3\n", "line 1: expected one number"),
+        ("ms count\n0 3\n", "line 1: expected one number"),
+    ],
+)
+def test_spikes_that_could_be_read_two_ways_are_refused(text, message, tmp_path):
+    (path := tmp_path / "spikes").write_text(text)
+    with pytest.raises(SystemExit, match=message):
+        neuron.read_spikes(path)
+
+
+def test_a_line_of_spikes_may_start_with_a_gap(tmp_path):
+    (path := tmp_path / "spikes").write_text("\t3\t0")
+    np.testing.assert_equal(neuron.read_spikes(path)[:, 0].numpy(), [np.nan, 3, 0])
 
 
 def test_robot_logs_are_read_rightly(logs):
@@ -210,8 +278,8 @@ def test_robot_logs_as_other_editors_save_them(logs, encoding):
         (None, "Cannot read"),
         ("# nothing\n", "holds no data"),
         ("1 2 3\n1 2\n", "line 2: expected 3 numbers"),
-        ("1 0,5 3\n", "line 1: expected 3 numbers"),
-        ("1 nan 3\n", "line 1: expected 3 numbers"),
+        ("1 0,5 3\n", "line 1: the column 'forward_velocity' must hold a number"),
+        ("1 nan 3\n", "line 1: the column 'forward_velocity' must hold a number"),
         ("1 0 0\n2 0 0\n", "must overlap in time"),
     ],
 )
@@ -292,7 +360,7 @@ def test_a_missing_count_is_a_gap(counts, gap):
     ("old", "new", "message"),
     [
         ("day,y", "day,flies", "line 1: expected a header, with the columns y"),
-        ("850", "about 850", "line 3: .* not 'about 850' for y"),
+        ("850", "about 850", "line 3: the column 'y' must hold a number, not 'about 850'"),
         ("850", "-850", "line 3: a count cannot be negative"),
         ("850", "", "line 3: the first 8 counts"),
         ("850", "inf", "line 3: y must be a whole number"),
@@ -306,6 +374,25 @@ def test_a_missing_count_is_a_gap(counts, gap):
 def test_a_bad_count_is_named(counts, old, new, message):
     counts.write_text(counts.read_text().replace(old, new))
     with pytest.raises(SystemExit, match=f"counts.csv, {message}"):
+        blowflies.read_counts(counts)
+
+
+def test_population_one_is_taken_from_pomps_four_sets(counts):
+    others = "day;count;set\n40;7;1\n41;8;1\n"
+    counts.write_text(others + "".join(f"{2 * t};{500 + t};4\n" for t in range(210)))
+    days, y = blowflies.read_counts(counts)
+    assert days.tolist() == list(range(0, 400, 2)) and y.tolist() == list(range(500, 700))
+    counts.write_text(counts.read_text().replace(";501;", ";-501;"))
+    with pytest.raises(SystemExit, match="line 5: a count cannot be negative"):
+        blowflies.read_counts(counts)
+    counts.write_text(others)
+    with pytest.raises(SystemExit, match="no row of set 4"):
+        blowflies.read_counts(counts)
+
+
+def test_a_split_number_is_not_taken_for_an_unnamed_column(counts):
+    counts.write_text(counts.read_text().replace("day,y", "day,y,").replace("1200", "1,200"))
+    with pytest.raises(SystemExit, match="line 4: expected 2 numbers"):
         blowflies.read_counts(counts)
 
 
@@ -330,6 +417,42 @@ def test_scans_are_read_rightly(scans):
     scans.write_text(scans.read_text().replace("81,83", "-1,0", 1))
     with pytest.raises(SystemExit, match=r"scans\.csv, line 2: a range cannot be negative"):
         laser.read_problem(scans)
+
+
+@pytest.fixture
+def laser_logs(scans):
+    """The same scans as the two published logs hold them, but with the last scan first."""
+    table = np.loadtxt(scans, delimiter=",", skiprows=1)[::-1].tolist()
+    for name, x in ("intel_gfs", 1), ("intel_corrected_log", 4):
+        log = {r[0]: {"range": r[7:], "theta": r[x + 2], "x": r[x], "y": r[x + 1]} for r in table}
+        scans.with_name(name).write_text(json.dumps({"map": log}))
+    return scans.parent
+
+
+@pytest.mark.parametrize("name", ["", "intel_gfs", "intel_corrected_log"])
+def test_the_two_laser_logs_read_as_their_table(laser_logs, scans, name):
+    np.testing.assert_equal(laser.read_scans(laser_logs / name), laser.read_scans(scans))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"map"', '"scans"', 'intel_gfs must be an object whose "map"'),
+        ('"39.0"', '"last"', "scan last: a scan's key must be its time"),
+        ('"39.0"', '"39.5"', "scan 39.5: .* differ in their times"),
+        ('"39.0"', '"38.0"', "gives a key twice"),
+        ('"39.0": {', '"39.0": {"range": []}, "40": {', "scan 39.0: expected an object with"),
+        ("81.83, ", "", "scan 39.0: range must be a list of 180"),
+        ("81.83", "true", "scan 39.0: a range must be a number, not true"),
+        ("81.83", "3", "scan 39.0: .* differ in their ranges"),
+        ('"x": ', '"x": NaN, "old": ', "scan 39.0: x must be a number, not NaN"),
+    ],
+)
+def test_a_fault_in_a_laser_log_is_named(laser_logs, old, new, message):
+    path = laser_logs / "intel_gfs"
+    path.write_text(path.read_text().replace(old, new, 1))
+    with pytest.raises(SystemExit, match=message):
+        laser.read_scans(laser_logs)
 
 
 def test_a_towns_days_have_their_covariates(town):
@@ -364,6 +487,15 @@ def test_each_substep_of_a_month_has_its_covariates(months):
     expected = torch.stack([2e4 + 0 * years, 2.4e6 + 1e5 * years, years - 25, 1 - years, years], -1)
     torch.testing.assert_close(inputs.view(80, 9)[:, :5], expected)
     assert deaths.isnan().tolist() == [False, False, True, False]
+
+
+@pytest.mark.parametrize(
+    "text", ['".",""\n1891,"1"\n1892,"2"', "\t.\n1\t1891\n2\t1892", ".\n1891,0\n1892,0"]
+)
+def test_row_names_may_come_last_or_before_a_tab_or_not_at_all(months, text):
+    expected = cholera.read_months(months)[1]
+    (months / "covart.csv").write_text(text)
+    assert torch.equal(cholera.read_months(months)[1], expected)
 
 
 @pytest.mark.parametrize(

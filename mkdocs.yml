@@ -28,14 +28,16 @@ nav:
       - docs/fitting.md
       - docs/learning.md
       - A neural model: docs/chorales.md
-      - docs/pyro.md
-      - docs/pyro-programs.md
+  - Pyro:
+      - Step models: docs/pyro.md
+      - Plain functions: docs/pyro-programs.md
       - docs/pyro-parameters.md
   - Look up:
       - docs/reference.md
       - docs/errors.md
       - docs/saving.md
       - docs/performance.md
+  - For maintainers:
       - docs/internals.md
       - docs/architecture.md
 

@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from pyro.ops.indexing import Vindex
 
-from torchsr.pyro._ownership import Ownership
-from torchsr.pyro._ownership_rules import NOBODY, SEVERAL
+from torchsr.pyro._functions._ownership import Ownership
+from torchsr.pyro._functions._ownership_rules import NOBODY, SEVERAL
 
 # All axes have one size, so that a rule that takes the wrong one still runs.
 SIZE = 3

@@ -11,12 +11,13 @@ from torch import Tensor, nn
 from torchsr._core import _checks, _frames, _seeds
 from torchsr._core._torch_internals import pytree
 from torchsr._core._weights import with_axes
-from torchsr.pyro import _independence, _population, _survey
-from torchsr.pyro._collapse import Diagnosis
+from torchsr.pyro import _population
+from torchsr.pyro._functions import _independence, _survey
+from torchsr.pyro._functions._collapse import Diagnosis
+from torchsr.pyro._functions._program import PARTICLES, Program
+from torchsr.pyro._functions._series import Series, SeriesWeighing
+from torchsr.pyro._functions._survey import Stage
 from torchsr.pyro._population import Fields
-from torchsr.pyro._program import PARTICLES, Program
-from torchsr.pyro._series import Series, SeriesWeighing
-from torchsr.pyro._survey import Stage
 from torchsr.resampling import SystematicResampler
 
 

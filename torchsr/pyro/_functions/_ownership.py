@@ -16,8 +16,8 @@ from torch.overrides import TorchFunctionMode
 from torchsr._core import _frames, _torch_internals
 from torchsr._core._modes import ThreadMode
 from torchsr._core._torch_internals import pytree
-from torchsr.pyro import _ownership_rules
-from torchsr.pyro._ownership_rules import NOBODY, SEVERAL
+from torchsr.pyro._functions import _ownership_rules
+from torchsr.pyro._functions._ownership_rules import NOBODY, SEVERAL
 
 # These hand a tensor's values to Python without an operation that could be followed.
 _EXPORTS = {

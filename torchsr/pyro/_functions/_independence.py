@@ -15,11 +15,11 @@ from torch.distributions import Distribution
 
 from torchsr._core._weights import with_axes
 from torchsr._scoring import _densities
-from torchsr.pyro._ownership import Ownership
-from torchsr.pyro._ownership_rules import NOBODY
-from torchsr.pyro._program import PARTICLES, Program
-from torchsr.pyro._series import Series
-from torchsr.pyro._survey import SIZE
+from torchsr.pyro._functions._ownership import Ownership
+from torchsr.pyro._functions._ownership_rules import NOBODY
+from torchsr.pyro._functions._program import PARTICLES, Program
+from torchsr.pyro._functions._series import Series
+from torchsr.pyro._functions._survey import SIZE
 
 Sites = dict[str, Any]
 

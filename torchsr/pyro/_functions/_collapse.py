@@ -6,9 +6,9 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchsr._core._weights import normalize
+from torchsr.pyro._functions._series import Series
+from torchsr.pyro._functions._survey import Stage
 from torchsr.pyro._population import Population
-from torchsr.pyro._series import Series
-from torchsr.pyro._survey import Stage
 
 # Smaller filters, as used in training, often rest on one particle.
 _SMALLEST_SIZE = 100

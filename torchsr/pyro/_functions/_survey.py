@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Transform
 
 from torchsr._scoring import _supports
-from torchsr.pyro._program import Program
+from torchsr.pyro._functions._program import Program
 
 # Two sizes, so that no axis of the model's own can pass for the particles' in both runs.
 SIZE, _ROWS = 7, [5, 2, 3]

@@ -186,15 +186,20 @@ class TwistedSMC(ParticleMethod):
         """The run, and the series `[*batch]` for which it was not twisted after all."""
         y, task.look_ahead = task.y, self.twist
         if self.twist is None:
-            task.table, failed = _approximation.fitted(task, self._compiler if y.is_cpu else None)
+            compiler = self._compiler if y.is_cpu else None
+            task.table, failed, doubtful = _approximation.fitted(task, compiler)
             task.propagation = DefendedTwisting if task.table[..., -2].any() else GaussianTwisting
         else:
-            failed = y.new_zeros(y.shape[:-2], dtype=torch.bool)
+            failed = doubtful = y.new_zeros(y.shape[:-2], dtype=torch.bool)
             lengths = failed.long() + y.shape[-2] if task.lengths is None else task.lengths
             has_future = ~_lengths.ended(lengths - 1, y.shape[-2])
             task.table, task.propagation = has_future.unsqueeze(-1).double(), OwnTwisting
         if not ((self._audit and self._audit.is_over) or self._is_being_trained(task)):
-            failed = failed | _trials.harmful(task, self._unchecked_run)
+            try:
+                failed = failed | _trials.harmful(task, self._unchecked_run, doubtful)
+            except _approximation.REFUSALS:
+                # A fitted twist may have led astray. Any other fault comes up again in the run.
+                failed = failed | (self.twist is None)
             if failed.any():
                 task.table = task.table.masked_fill(_weights.with_axes(failed, 2), 0)
         return without_tilts(self._watched_run(task)), failed
@@ -204,7 +209,9 @@ class TwistedSMC(ParticleMethod):
         if self.twist is None or not torch.is_grad_enabled():
             return False
         own = list(self.twist.parameters()) if isinstance(self.twist, nn.Module) else []
-        return any(each is not None and each.requires_grad for each in (task.inputs, *own))
+        if any(each is not None and each.requires_grad for each in (task.inputs, *own)):
+            return True
+        return _trials.twist_needs_gradient(task)
 
     def _unchecked_run(self, task: Task) -> Outcome:
         def run(task: Task, engine: Any) -> Outcome:

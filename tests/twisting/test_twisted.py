@@ -212,6 +212,62 @@ def test_a_missed_mode_is_noticed_though_the_weights_look_healthy():
 
 
 @may_fall_back
+def test_a_mirrored_mode_is_noticed_with_few_particles():
+    model = variant(
+        initial=lambda step: Normal(0.05, 2.0),
+        transition=lambda x, step: Normal(x, 0.05),
+        observation=lambda x, step: Normal(x * x, 0.5),
+    )
+    result = TwistedSMC(model, 200)(repeated([4.0] * 5, 20))
+    assert result.is_twisted.sum() <= 1
+
+
+class Bearings(torchsr.StateSpaceModel):
+    """A target on a nearly straight course, whose direction a moving observer measures."""
+
+    def initial(self, step):
+        return Normal(torch.tensor([5.0, 1, -0.08, -0.09]), torch.tensor([1.0, 1, 0.05, 0.05]))
+
+    def transition(self, x, step):
+        return Normal(torch.cat([x[..., :2] + x[..., 2:], x[..., 2:]], -1), 0.001)
+
+    def observation(self, x, step):
+        east, north = (x[..., :2] - step.inputs).split(1, -1)
+        return AngleNormal(north.atan2(east), 0.026)
+
+
+def test_the_fit_finds_a_target_from_its_bearings_alone():
+    course = torch.tensor([[0.1, -0.12]] * 13 + [[0.05, 0.14]] * 17).cumsum(0)
+    x, y = Bearings().simulate(30, 20, course, seed=0)
+    result = TwistedSMC(Bearings(), 300)(y, course)
+    assert result.is_twisted.all()
+    assert ((result.mean - x).square() / result.variance)[:, -1].sqrt().max() < 5
+
+
+def test_the_model_is_asked_only_about_likely_states():
+    depths = torch.linspace(0, 40, 201)
+
+    def observation(x, step):
+        cell = (x - 1000).floor().long()
+        return Normal(torch.lerp(depths[cell], depths[cell + 1], x - 1000 - cell), 0.2)
+
+    start, y = lambda step: Normal(1100.0, 2.0), [20.1, 20.3, 19.8]
+    line = variant(initial=start, observation=lambda x, step: Normal((x - 1000) / 5, 0.2))
+    result = TwistedSMC(variant(initial=start, observation=observation), 10)(y)
+    assert abs(result.log_likelihood - KalmanFilter(line)(y).log_likelihood) < 1e-3
+
+
+def test_a_poor_twist_that_is_a_plain_function_is_not_switched_off_in_training():
+    gain, y = torch.tensor(0.2, requires_grad=True), repeated([2.0] * 20, 100)
+    smc = TwistedSMC(ModelM(), 20, twist=lambda x, step: -gain * (x[..., 0] + 6) ** 2)
+    result = smc(y)
+    assert result.is_twisted.all()
+    assert torch.autograd.grad(result.log_likelihood.mean(), gain)[0] < -1
+    with torch.no_grad(), pytest.warns(UserWarning, match="twist failed"):
+        assert smc(y).is_twisted.float().mean() < 0.5
+
+
+@may_fall_back
 @pytest.mark.parametrize("seed", [None, 3])
 def test_the_choice_of_a_twist_knows_nothing_of_the_kept_draws(seed, monkeypatch):
     """With no margin, the first trials decide. Their luck must not show in the estimates."""

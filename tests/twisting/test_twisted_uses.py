@@ -90,7 +90,7 @@ def test_a_chain_is_exact_and_stops_trying_a_twist_that_never_fails(monkeypatch)
         pyro.sample("y", ParticleHMM(smc, 2), obs=COUNTS[:2])
 
     tried = []
-    monkeypatch.setattr(_trials, "harmful", lambda task, _: tried.append(0) or torch.tensor(False))
+    monkeypatch.setattr(_trials, "harmful", lambda *_: tried.append(0) or torch.tensor(False))
     mcmc = MCMC(PMMH(model), 1000, 100, disable_progbar=True)
     mcmc.run()
     assert 100 < len(tried) < 200

@@ -117,7 +117,7 @@ class Sweep(CompiledEngine):
         size, count = probes.num_coordinates, probes.size
         # Some six requests a step, each with the model at all points and a few matrix products.
         work = 6 * math.prod(task.y.shape[:-1]) * (count + 20 + 10 * size**3)
-        sizes = size + size**2, count, series, work
+        sizes = size + task.y.shape[-1] + size**2, count, series, work
         _sweep("run", task, self._plan, random_keys(task), probes, *sizes)
         return fits
 

@@ -149,8 +149,10 @@ def marginal_factor(factor: Tensor, missing: Tensor) -> Tensor:
     return torch.linalg.cholesky_ex(covariance).L.to(factor.dtype)
 
 
-def log_density(law: Normal | MultivariateNormal, value: Tensor, missing: Tensor | None) -> Tensor:
-    """The log-density `[...]` of `value` `[..., D]`, marginalised over `missing` coordinates."""
+def standardized(
+    law: Normal | MultivariateNormal, value: Tensor, missing: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """`loc - value` `[..., D]` in standard units, with 0 where `missing`; and those units."""
     difference = overshoot(law, value)
     if missing is not None:
         difference = difference.masked_fill(missing, 0)
@@ -158,14 +160,18 @@ def log_density(law: Normal | MultivariateNormal, value: Tensor, missing: Tensor
         scales = unbroadcast(law.scale)
         if missing is not None:
             scales = torch.where(missing, 1.0, scales)
-        standard = _standardized(difference, scales)
-    else:
-        factor = law._unbroadcasted_scale_tril
-        if missing is not None:
-            factor = marginal_factor(factor, missing)
-        identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-        standard = apply(torch.linalg.solve_triangular(factor, identity, upper=False), difference)
-        scales = factor.diagonal(0, -2, -1)
+        return _standardized(difference, scales), scales
+    factor = law._unbroadcasted_scale_tril
+    if missing is not None:
+        factor = marginal_factor(factor, missing)
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    standard = apply(torch.linalg.solve_triangular(factor, identity, upper=False), difference)
+    return standard, factor.diagonal(0, -2, -1)
+
+
+def log_density(law: Normal | MultivariateNormal, value: Tensor, missing: Tensor | None) -> Tensor:
+    """The log-density `[...]` of `value` `[..., D]`, marginalised over `missing` coordinates."""
+    standard, scales = standardized(law, value, missing)
     density = _standard_log_density(standard, scales)
     if missing is None:
         return density

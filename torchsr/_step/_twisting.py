@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Normal, Uniform
+from torch.distributions import Distribution, Normal, Uniform
 
 from torchsr._core import _checks, _states, _weights
 from torchsr._core._states import Layout, State
 from torchsr._scoring import _densities, _gaussian, _kinds
 from torchsr._scoring._gaussian import apply, sum_features
-from torchsr._step import _noise, _shapes
+from torchsr._step import _noise, _shapes, _streams
 from torchsr._step._context import Step
 from torchsr._step._inspection import Inspector
-from torchsr._step._laws import call
+from torchsr._step._laws import SharedDraws, call
 from torchsr._step._look_ahead import Untilting
 from torchsr._step._prior import Prior
 from torchsr._step._propagation import Propagation
@@ -129,8 +129,9 @@ class DefendedTwisting(GaussianTwisting):
 class Probing(Propagation):
     """Evaluates the model for fitting a twist. Each point holds a parent and a state.
 
-    It gives the transition's "mean" and noise "factor" at the parent, the latter flattened. The
-    log-increment is the observation's log-density at the state.
+    At the parent it gives the transition's "mean" and noise "factor", the latter flattened. At the
+    state, the log-increment is the observation's log-density. If that is Gaussian, "residual" is
+    its mean less y, in standard units. Otherwise it is 0.
     """
 
     is_mapped = reads_y = is_everywhere = True
@@ -155,12 +156,32 @@ class Probing(Propagation):
         if prior.angles:  # The fit counts whole turns, so it needs the mean nearest to the state.
             mean = packed + _wrapped(mean - packed, prior.angles)
         total = packed.new_zeros(packed.shape[:-1])
+        residual = packed.new_zeros(self.y_size)
         if self.y is not None:
             x = layout.split(_wrapped(packed, prior.angles))
             total = sum(self.log_likelihood(x, inspector), total)
-        found = {"mean": mean, "factor": factor.flatten(-2)}
+            residual = self._residual(x, residual)
+        found = {"mean": mean, "residual": residual, "factor": factor.flatten(-2)}
         found = {name: value.expand(*total.shape, -1) for name, value in found.items()}
         return found, inspector.marked(total), ()
+
+    @property
+    def y_size(self) -> int:
+        """Dy, even in a gap. The table has that width, and no other use here."""
+        assert self.table is not None
+        return self.table.shape[-1]
+
+    def _residual(self, x: State, otherwise: Tensor) -> Tensor:
+        assert self.y is not None
+        try:
+            law: Any = self.laws.observation(x, self.step, self.y_size)[0]
+        except SharedDraws:
+            return otherwise
+        law = _gaussian.unwrap(_streams.as_one_gaussian(law) if isinstance(law, list) else law)
+        if not (isinstance(law, Distribution) and _gaussian.is_gaussian(law)):
+            return otherwise
+        missing = self.y.isnan() if self.gaps.coordinates or self.gaps.series else None
+        return _gaussian.standardized(law, self.y, missing)[0].to(otherwise.dtype)
 
 
 def mean_and_factor(prior: Prior, t: int, inspector: Inspector) -> tuple[Tensor, Tensor]:
@@ -203,7 +224,7 @@ def require_gaussian(prior: Prior, t: int) -> None:
 
 
 def _times(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right`, by rows, since `@` would flatten the axes by which a trace knows series."""
+    """`left @ right`, row by row: `@` merges the batch axes, which the tracer must follow."""
     return apply(right.mT.unsqueeze(-3), left)
 
 

@@ -14,15 +14,21 @@ from torchsr._step._inspection import Scrutiny
 from torchsr._step._task import Task
 from torchsr._step._twisting import Probing, require_gaussian
 
+# How a model refuses a state that it was not written for.
+REFUSALS = ValueError, RuntimeError, IndexError
 
-def fitted(task: Task, compiler: Any) -> tuple[Tensor, Tensor]:
-    """The table `[*batch, T, K]` of `Quadratics`, and the series `[*batch]` that have none.
+
+def fitted(task: Task, compiler: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """The table `[*batch, T, K]` of `Quadratics`, and the series `[*batch]` whose fit has failed,
+    or is doubtful.
 
     It is a function of the model and the data alone, unless `observation` draws.
     """
     from torchsr._compiled.twist._fits import Fits
 
     probing = dataclasses.replace(task, propagation=Probing, points=Probing.points(_layout(task)))
+    # Only its width counts, which tells `Probing` that of y.
+    probing.table = task.y.new_zeros(task.y.shape, dtype=torch.float64)
 
     def run(probing: Task, sweep: Any) -> Fits:
         return _eagerly(probing) if sweep is None else sweep.twists(probing)
@@ -59,17 +65,22 @@ def _eagerly(task: Task) -> Any:
     # Not the run's own seed, whose draws the twist must know nothing of.
     seed = None if task.seed is None else other_seed(task.seed, "fit")
     with _seeds.RandomStream(seed, laws.device), _runtime.unvalidated:
-        for index, points in fits.requests():
+        for index, needs_observation, points in fits.requests():
             probe = task.propagation_at(index, Scrutiny(None, forgiving=True), gaps[index])
-            given = torch.from_numpy(points).to(task.y).unflatten(1, batch or (1,))
-            given = task.points.split(given if batch else given[:, 0])
-            if gaps[index].everything:
+            if gaps[index].everything or not needs_observation:
                 probe = probe.unobserved()
-            found, log_densities, _ = probe(given, 1)
-            if gaps[index].series and not gaps[index].everything:
-                log_densities = log_densities.masked_fill(probe.empty_series(), 0)
+            given = torch.from_numpy(points).to(task.y).reshape(len(points), *batch, -1)
+            try:
+                found, log_densities, _ = probe(task.points.split(given), 1)
+            except REFUSALS:
+                # The fit may have strayed. If the fault is the model's, the run will meet it too.
+                fits.answer()
+                continue
             found = _states.entries(found)
-            values = found["mean"][0], log_densities[0], found["factor"][0, 0]
+            means, residuals = found["mean"][0], found["residual"][0]
+            if probe.y is not None and gaps[index].series:
+                log_densities = log_densities.masked_fill(probe.empty_series(), 0)
+            values = means, residuals, log_densities[0], found["factor"][0, :1]
             fits.answer(*(np.asarray(_values.read(value)) for value in values))
     return fits
 

@@ -35,12 +35,13 @@ def smoothed_log_weights(log_weights: Tensor, ancestors: Tensor) -> Tensor:
 
     Far enough back, all particles have one ancestor, which would give a variance of 0. So each
     step looks ahead by the longest lag that leaves it √N effective particles (after Olsson and
-    colleagues, 2008). The twist stands for the observations beyond.
+    colleagues, 2008). The twist stands for the observations beyond. The lag is at least 2, since
+    an observation that leaves few particles says the most about the steps just before it.
     """
     weights = best = log_weights.exp()
-    for later, leap in _leaps(ancestors):
+    for level, (later, leap) in enumerate(_leaps(ancestors)):
         shares = torch.zeros_like(weights).scatter_add(0, leap, weights.index_select(-1, later))
         is_diverse = shares.detach().square().sum(0) <= 1 / math.sqrt(len(weights))
-        best = torch.where(is_diverse, shares, best)
+        best = torch.where(is_diverse | (level < 2), shares, best)
     # A particle with no descendants would have an infinite derivative.
     return best.masked_fill(best == 0, 1).log().masked_fill(best == 0, -math.inf)

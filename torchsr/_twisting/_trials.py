@@ -7,6 +7,7 @@ product of several (Ville's inequality). So once the untwisted trials lead by en
 the twisted ones that are too low.
 """
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
@@ -14,7 +15,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsr._core import _lengths
+from torchsr._core import _lengths, _runtime, _seeds, _states
+from torchsr._core._data import Gaps
+from torchsr._core._weights import wrapped
+from torchsr._step._inspection import Scrutiny
 from torchsr._step._propagation import Propagation
 from torchsr._step._task import Outcome, Task
 from torchsr._twisting._approximation import other_seed
@@ -28,6 +32,8 @@ _HARMLESS = 0.25
 _FEWEST_PAIRS, _MOST_PAIRS = 4, 24
 # A good twist needs so few particles that its first trial can be cheap.
 _FEW = 16
+# Another mode lies at least this many standard deviations away.
+_FAR = 15
 
 _LAYER = SystematicResampler()
 
@@ -47,8 +53,11 @@ class Audit:
 
 
 @torch.no_grad()
-def harmful(task: Task, run: Callable[[Task], Outcome]) -> Tensor:
-    """Which series `[*batch]` are better off untwisted. `run` must not check its results."""
+def harmful(task: Task, run: Callable[[Task], Outcome], is_doubtful: Tensor) -> Tensor:
+    """Which series `[*batch]` are better off untwisted. `run` must not check its results.
+
+    A twist that `is_doubtful` is not cleared by one good pair of trials.
+    """
     size, lengths = task.num_particles, task.lengths
     task = dataclasses.replace(task, resampler=_LAYER, history=False)
     plain = dataclasses.replace(task, propagation=Propagation, table=None)
@@ -59,9 +68,9 @@ def harmful(task: Task, run: Callable[[Task], Outcome]) -> Tensor:
 
     untwisted = trial("untwisted 0", plain, size, lengths)
     twisted = trial("few", task, min(size, _FEW), lengths)
-    is_even = _is_even(twisted, min(size, _FEW), lengths)
-    is_open = ~(is_even & (_lead(untwisted, twisted) <= 0))
-    is_harmful, leads = torch.zeros_like(is_open), list[Tensor]()
+    is_even = _is_even(twisted, min(size, _FEW), lengths) & ~is_doubtful
+    is_harmful, leads = _misses_a_mode(untwisted, twisted) & (size >= _FEW), list[Tensor]()
+    is_open = ~(is_harmful | (is_even & (_lead(untwisted, twisted) <= 0)))
     while is_open.any() and len(leads) < _MOST_PAIRS:
         # A series that is decided runs for one step only.
         own = torch.where(is_open, task.y.shape[-2] if lengths is None else lengths, 1)
@@ -84,8 +93,10 @@ def _verdict(leads: Tensor, is_even: Tensor, is_fitted: bool) -> tuple[Tensor, T
     is_cleared = is_even & (total <= _HARMLESS * (count - 1))
     if is_fitted:
         worst = mean + 2 * error
-        is_doubtful = (worst > 4 * _HARMLESS) & (count == _MOST_PAIRS)
-        return (total >= _DAMNING) | is_doubtful, is_cleared | (worst <= _HARMLESS)
+        is_undecided = (worst > 4 * _HARMLESS) & (count == _MOST_PAIRS)
+        # Untwisted runs that lose the track must not outweigh one that keeps it.
+        is_outdone = (total >= _DAMNING) | (leads[-1] >= _DAMNING)
+        return is_outdone | is_undecided, is_cleared | (worst <= _HARMLESS)
     is_condemned = total.isinf() | ((total >= _DAMNING) & (mean > 4 * error))
     return is_condemned, is_cleared | ((mean <= _HARMLESS) & (count >= _FEWEST_PAIRS))
 
@@ -93,9 +104,25 @@ def _verdict(leads: Tensor, is_even: Tensor, is_fitted: bool) -> tuple[Tensor, T
 def _lead(untwisted: Outcome, twisted: Outcome) -> Tensor:
     """By how much the first run's log-likelihood is higher. A NaN in the second counts as ∞."""
     plain, other = untwisted.running[..., -1].double(), twisted.running[..., -1].double()
-    # One run that has lost the track must not clear a twist for good.
+    # A run that has lost the track is low by any amount, which would swamp the other trials.
     lead = (plain - other).nan_to_num(0.0).clamp(min=-_DAMNING)
     return lead.masked_fill(other.isnan(), math.inf)
+
+
+def _misses_a_mode(untwisted: Outcome, twisted: Outcome) -> Tensor:
+    """Whether the first run, with a likelihood about as high, has ended far outside the second.
+
+    To miss one of two equal modes costs under a nat, which the likelihoods alone seldom show.
+    """
+    width = untwisted.mean.shape[-1]
+    (mean, variance), (centre, spread) = (
+        (run.mean[..., -1, :width], run.variance[..., -1, :width]) for run in (untwisted, twisted)
+    )
+    gap = mean - centre
+    gap[..., untwisted.angles] = wrapped(gap[..., untwisted.angles])
+    # A coordinate with no noise differs by rounding alone.
+    is_far = gap.square() + variance > _FAR**2 * (spread + (1e-4 * centre).square())
+    return is_far.any(-1) & (_lead(untwisted, twisted) > -3) & (twisted.ess[..., -1] >= _FEW / 2)
 
 
 def _is_even(run: Outcome, size: int, lengths: Tensor | None) -> Tensor:
@@ -104,3 +131,17 @@ def _is_even(run: Outcome, size: int, lengths: Tensor | None) -> Tensor:
     if lengths is not None:
         is_uneven &= ~_lengths.ended(lengths, length)
     return is_uneven.sum(-1) <= 0.1 * (length if lengths is None else lengths)
+
+
+def twist_needs_gradient(task: Task) -> bool:
+    """Whether the user's twist does at the first step, as a function of some parameter would."""
+    device, parent = task.laws.device, task.y.new_empty((1, *task.y.shape[:-2], 0))
+    first = Propagation(
+        task.laws, None, None, Scrutiny(), task.step(0), None, Gaps(False, True, True)
+    )
+    # If the model or the twist is at fault, the run will say so.
+    unseen = _seeds.replaying(_seeds.position(device), device)
+    with contextlib.suppress(Exception), _runtime.unvalidated, unseen:
+        x = _states.each(Tensor.detach, first(parent, 1)[0])
+        return task.look_ahead(x, first.step).requires_grad
+    return False

@@ -3,10 +3,12 @@
 from typing import Any
 
 from torchsr._compiled.loop._memory import ARRIVALS
-from torchsr._compiled.loop._primitives import atomic_add, call, int64, shifted
+from torchsr._compiled.loop._primitives import atomic_add, call, inline, int64, shifted
 from torchsr._compiled.loop._series import count_up, describe, length_of
 from torchsr._compiled.loop._team import KERNEL, next_series, stopped
-from torchsr._compiled.twist._workspace import HEADER, LENGTH, STAGE, workspace
+from torchsr._compiled.twist._workspace import HEADER, LENGTH, STAGE, step_of, workspace
+
+_step_of = inline(step_of)
 
 
 def run(job_at: Any, space_at: Any, probes_at: Any) -> None:
@@ -34,14 +36,14 @@ def run(job_at: Any, space_at: Any, probes_at: Any) -> None:
             for row in range(2 * size):  # The states follow the parents.
                 for i in range(work.num_points):
                     points[row * job.stride + i] = work.parents[row * work.num_points + i]
-            describe(job, space, series, request[0] & 0xFFFFFFFF, points)
+            describe(job, space, series, _step_of(request[0]), points)
             frame = space.frame
             call(
                 frame[KERNEL], frame, which, which, 0, work.num_points, 1, values, space.increments
             )
             for i in range(work.num_points):
                 work.log_densities[i] = space.increments[i]
-                for row in range(size):
+                for row in range(size + work.y_size):  # The residuals follow the means.
                     work.means[row * work.num_points + i] = values[row * job.stride + i]
             for row in range(size * size):
-                work.factor[row] = values[(size + row) * job.stride]
+                work.factor[row] = values[(size + work.y_size + row) * job.stride]

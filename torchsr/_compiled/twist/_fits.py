@@ -12,7 +12,15 @@ from torch import Tensor
 from torchsr._compiled.loop._building import entry_point
 from torchsr._compiled.loop._memory import Probes
 from torchsr._compiled.twist import _workspace
-from torchsr._compiled.twist._workspace import EPSILON, FAILED, HEADER, LENGTH, SIZE
+from torchsr._compiled.twist._workspace import (
+    DOUBTFUL,
+    EPSILON,
+    FAILED,
+    HEADER,
+    LENGTH,
+    SIZE,
+    Y_SIZE,
+)
 from torchsr._core import _values
 from torchsr._step._task import Task
 
@@ -24,9 +32,9 @@ class Fits:
         if config.DISABLE_JIT:  # type: ignore[attr-defined]
             raise RuntimeError("Fitting a twist needs Numba, and NUMBA_DISABLE_JIT is set.")
         assert task.points is not None
-        *self._batch, length, _ = task.y.shape
+        *self._batch, length, y_size = task.y.shape
         self._size = size = sum(task.points.sizes) // 2
-        self._count, self._offsets = _workspace.num_points(size), _workspace.offsets(size)
+        self._count, self._offsets = _workspace.num_points(size), _workspace.offsets(size, y_size)
         self._lengths = length if task.lengths is None else _values.read(task.lengths).ravel()
         self._table = np.zeros((math.prod(self._batch), length, _workspace.row_size(size)))
         # A cache line for each series' request, since threads write to them all the time.
@@ -36,6 +44,7 @@ class Fits:
         )
         self._memory[:, : self._offsets[-1]] = 0
         self._memory[:, SIZE], self._memory[:, EPSILON] = size, torch.finfo(task.y.dtype).eps
+        self._memory[:, Y_SIZE] = y_size
         self._advance = entry_point("twist._passes", "advance", 8).address
 
     def probes(self) -> Probes:
@@ -44,8 +53,11 @@ class Fits:
         places = memory.ctypes.data, memory.shape[1], table.ctypes.data, table.shape[2]
         return Probes(self._advance, self._count, self._size, *places, requests.ctypes.data)
 
-    def requests(self) -> Iterator[tuple[int, np.ndarray]]:
-        """A step, and points `[K, B, 2D]` for it. Each must get an `answer` before the next."""
+    def requests(self) -> Iterator[tuple[int, bool, np.ndarray]]:
+        """A step, whether its observation is needed, and the points `[K, B, 2D]`.
+
+        Each must get an `answer` before the next is asked for.
+        """
         advance = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)(self._advance)
         arrays = self._memory, self._table, self._requests
         arguments = [[row.ctypes.data for row in rows] for rows in zip(*arrays, strict=True)]
@@ -57,18 +69,23 @@ class Fits:
                 advance(*arguments[series])
             if not (waiting := requests[requests >= 0]).size:
                 return
-            (served,) = (requests == waiting.min()).nonzero()
-            yield int(waiting.min()) & 0xFFFFFFFF, points.transpose(2, 0, 1).copy()
+            (served,) = (requests == (first := int(waiting.min()))).nonzero()
+            # A fit that has failed may hold points at which the model would raise.
+            points[requests == FAILED] = points[served[0]]
+            yield _workspace.step_of(first), bool(first & 1), points.transpose(2, 0, 1).copy()
 
-    def answer(self, means: np.ndarray, log_densities: np.ndarray, factor: np.ndarray) -> None:
-        """The values `[K, *batch, D]`, `[K, *batch]`, and at the first point `[*batch, D²]`."""
-        by_series = np.moveaxis(means, 0, -1), np.moveaxis(log_densities, 0, -1), factor
-        rows = [values.reshape(len(self._memory), -1) for values in by_series]
-        self._memory[:, slice(*self._offsets[:2])] = np.concatenate(rows, 1)
+    def answer(self, *values: np.ndarray) -> None:
+        """The means `[K, *batch, D]`, the residuals `[K, *batch, Dy]`, the log-densities
+        `[K, *batch]` and the first point's factor `[1, *batch, D²]`. With none, all are NaN."""
+        rows = [np.moveaxis(each, 0, -1).reshape(len(self._memory), -1) for each in values]
+        self._memory[:, slice(*self._offsets[:2])] = np.concatenate(rows, 1) if rows else np.nan
 
-    def results(self, device: torch.device) -> tuple[Tensor, Tensor]:
-        """The table `[*batch, T, K]`, and the series `[*batch]` that failed and have zeros."""
-        failed = self._requests[:, 0] == FAILED
-        self._table[failed] = 0
-        table = torch.from_numpy(self._table).view(*self._batch, *self._table.shape[1:])
-        return table.to(device), torch.from_numpy(failed).view(self._batch).to(device)
+    def results(self, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+        """The table `[*batch, T, K]`; the series `[*batch]` that failed, whose rows are zeros; and
+        those that are doubtful."""
+        verdicts = self._requests[:, 0].reshape(self._batch)
+        self._table[self._requests[:, 0] == FAILED] = 0
+        rows = self._table.reshape(*self._batch, *self._table.shape[1:])
+        found = rows, np.asarray(verdicts == FAILED), np.asarray(verdicts == DOUBTFUL)
+        table, failed, doubtful = (torch.from_numpy(each).to(device) for each in found)
+        return table, failed, doubtful

@@ -2,7 +2,7 @@
 
 The first is a Gaussian filter, which finds each state's mode by Newton's method. Each later one
 fits the model afresh about the last smoother, until that settles (Tronarp, García-Fernández and
-Särkkä, 2018).
+Särkkä, 2018). Such a pass is a sweep. One that lowers the model's density is taken back by half.
 
 The model is never called from here. `advance` returns whenever it needs values, and is called again
 with them. So one copy of the method serves a compiled kernel and an eager batch.
@@ -16,6 +16,8 @@ from torchsr._compiled.twist import _matrices as m
 from torchsr._compiled.twist import _smoother
 from torchsr._compiled.twist._regression import fit_observation, fit_transition, place
 from torchsr._compiled.twist._workspace import (
+    BEST,
+    DOUBTFUL,
     FAILED,
     FITTED,
     LENGTH,
@@ -28,6 +30,7 @@ from torchsr._compiled.twist._workspace import (
     Fitted,
     T,
     Workspace,
+    request_for,
     step_at,
     workspace,
 )
@@ -36,15 +39,19 @@ from torchsr._compiled.twist._workspace import (
 _NOTHING, _PREDICTING, _CLIMBING, _REFITTING = range(4)
 # Newton's method wants the slope at a point, so it looks at only this share of the spread.
 _LOCAL = 0.25
-_MOST_TRIES, _MOST_SWEEPS = 40, 12
+_MOST_TRIES, _FEW_SWEEPS, _MOST_SWEEPS = 40, 3, 20
 # The smoother has settled once no mean moves by more than a third of a standard deviation.
 _SETTLED = 0.1
+# It has gone astray if in the end one still moves by three.
+_ASTRAY = 9.0
+
+_request_for = inline(request_for)
 
 
 def advance(memory: Doubles, table: Doubles, request: Longs) -> None:
     """Take in the model's values, place the next points, and `request` the step that they are for.
 
-    The request is `sweep × 2³² + t`, so it never falls; or else `FITTED` or `FAILED`.
+    Once the fit is over, the request is `FITTED`, `DOUBTFUL` or `FAILED`.
     """
     # With a size that is known, LLVM removes the loops, which makes a scalar state much quicker.
     if memory[SIZE] == 1:
@@ -61,26 +68,61 @@ def _advance(work: Workspace) -> int:
     if stage in (_PREDICTING, _REFITTING):
         fit_transition(work, step, t > 0)
     is_finite = stage in (_CLIMBING, _REFITTING) and fit_observation(work, step)
+    if stage == _REFITTING:
+        header[OBJECTIVE] += _log_density_at_centre(work, step)
     is_done = stage == _REFITTING or (stage == _CLIMBING and _climb(work, step, is_finite))
     if stage == _PREDICTING and not _predict(work, step, t):
         return FAILED
     t += is_done
     if t == length:
-        _smoother.go_backwards(work, length)
-        move = _smoother.go_forwards(work, length) / work.size
-        if not math.isfinite(move):
-            return FAILED
-        if header[SWEEP] == _MOST_SWEEPS or (header[SWEEP] and move < _SETTLED):
-            return FITTED
-        # Centres that go to and fro settle if they take only half of each move.
-        share = 0.5 if header[SWEEP] and move > header[MOVE] / 2 else 1.0
-        for index in range(length):
-            m.add(step_at(work, index).centre, step_at(work, index).shift, share, work.size)
-        header[SWEEP], header[MOVE], t = header[SWEEP] + 1, move, 0
+        verdict = _end_sweep(work, length)
+        if verdict:
+            return verdict
+        header[SWEEP], header[OBJECTIVE], t = header[SWEEP] + 1, 0.0, 0
     stage = _REFITTING if header[SWEEP] else _PREDICTING if is_done or not stage else _CLIMBING
     header[STAGE], header[T] = stage, t
     _place_points(work, stage, t)
-    return (int64(header[SWEEP]) << 32) + t
+    return _request_for(int64(header[SWEEP]), t, stage != _PREDICTING)
+
+
+@inline
+def _log_density_at_centre(work: Workspace, step: Fitted) -> float:
+    """This step's part of the model's log-density along the centres, up to a constant."""
+    for i in range(work.size):
+        work.u[i] = step.centre[i] - work.means[i * work.num_points]
+    total = work.log_densities[0] - _smoother.standard_distance(work, work.factor, work.u) / 2
+    return -math.inf if math.isnan(total) else total
+
+
+@inline
+def _end_sweep(work: Workspace, length: int) -> int:
+    """Move the centres, and return 0; or return how the fit has ended."""
+    header, size = work.header, work.size
+    sweep = header[SWEEP]
+    # The centres seek the means and not the mode, so the density may well fall a little.
+    if sweep > 1 and header[OBJECTIVE] < header[BEST] - 2 - 0.05 * length * size:
+        for t in range(length):
+            step = step_at(work, t)
+            for i in range(size):
+                step.last_move[i] /= 2
+                step.centre[i] -= step.last_move[i]
+        return FAILED if sweep >= 2 * _MOST_SWEEPS else 0
+    header[BEST] = max(header[BEST], header[OBJECTIVE]) if sweep > 1 else header[OBJECTIVE]
+    _smoother.go_backwards(work, length)
+    move = _smoother.go_forwards(work, length) / size
+    if sweep and move < _SETTLED:
+        return FITTED if sweep <= _FEW_SWEEPS else DOUBTFUL
+    if sweep >= _MOST_SWEEPS or not math.isfinite(move):
+        return DOUBTFUL if move < _ASTRAY else FAILED
+    # Centres that go to and fro settle if they take only half of each move.
+    share = 0.5 if sweep and move > header[MOVE] / 2 else 1.0
+    for t in range(length):
+        step = step_at(work, t)
+        for i in range(size):
+            step.last_move[i] = share * step.shift[i]
+            step.centre[i] += step.last_move[i]
+    header[MOVE] = move
+    return 0
 
 
 @inline

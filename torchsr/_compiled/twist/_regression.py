@@ -81,22 +81,20 @@ def fit_observation(work: Workspace, step: Fitted) -> bool:
     size, values, slope, curvature = work.size, work.log_densities, work.u, work.a
     m.fill(step.own_slope, 0.0, size)
     m.fill(step.own_curvature, 0.0, size * size)
-    step.own_defence[0], corner = 0.0, 1 + 2 * size
-    for i in range(size):
-        up, down = values[1 + 2 * i] - values[0], values[2 + 2 * i] - values[0]
-        slope[i], curvature[i * size + i] = (up - down) / (2 * _RADIUS), -(up + down) / _RADIUS**2
-        for j in range(i):
-            cross = values[corner] + values[corner + 1] - values[corner + 2] - values[corner + 3]
-            curvature[i * size + j] = curvature[j * size + i] = -cross / (4 * _CORNER**2)
-            corner += 4
+    step.own_defence[0], first_far = 0.0, 1 + 2 * size * size
+    is_least_squares = _is_sum_of_squares(work)
+    if is_least_squares:
+        _fit_residuals(work, slope, curvature)
+    else:
+        _fit_values(values, slope, curvature, size)
     if not math.isfinite(m.squared_length(slope, size) + m.squared_length(curvature, size * size)):
         return False
     # Where the density is convex, a quadratic could make the proposal infinitely wide.
     if size == 1:
         curvature[0] = max(curvature[0], 0.0)
-    else:
+    elif not is_least_squares:
         m.drop_negative_part(curvature, work.b, work.v, size)
-    step.own_defence[0] = _neglected(values, corner, slope, curvature, size)
+    step.own_defence[0] = _neglected(values, first_far, slope, curvature, size)
     # So far in units of the axes, and from here in the state's own.
     inverse, back, half = work.b, work.c, work.d
     m.invert(inverse, work.state_axes, size)
@@ -105,6 +103,57 @@ def fit_observation(work: Workspace, step: Fitted) -> bool:
     m.multiply(half, back, curvature, size)
     m.add_symmetric(step.own_curvature, half, back, size)
     return True
+
+
+@inline
+def _is_sum_of_squares(work: Workspace) -> bool:
+    """Whether the residuals explain the log-density, as they do for Gaussian noise of one size."""
+    first = 0.0
+    for point in range(1 + 2 * work.size):
+        squares = 0.0
+        for row in range(work.y_size):
+            squares += work.residuals[row * work.num_points + point] ** 2 / 2
+        rest = work.log_densities[point] + squares
+        first = rest if point == 0 else first
+        rounding = _RESOLUTION * work.header[EPSILON] * (abs(work.log_densities[point]) + squares)
+        rounding += _RESOLUTION * work.header[EPSILON] * abs(work.log_densities[0])
+        if not abs(rest - first) <= rounding or (point == 1 and squares == 0):
+            return False
+    return True
+
+
+@inline
+def _fit_residuals(work: Workspace, slope: Doubles, curvature: Doubles) -> None:
+    """By a linear map for each residual, as in the Gauss-Newton method.
+
+    Far from the mode, the log-density's own curvature would send a sharp sensor's fit astray.
+    """
+    size, response = work.size, work.v
+    m.fill(slope, 0.0, size)
+    m.fill(curvature, 0.0, size * size)
+    for row in range(work.y_size):
+        values = shifted(work.residuals, row * work.num_points)
+        mean, variance = values[0], 1.0
+        for i in range(size):
+            up, down = values[1 + 2 * i] - values[0], values[2 + 2 * i] - values[0]
+            response[i], bend = (up - down) / (2 * _RADIUS), (up + down) / (2 * _RADIUS**2)
+            mean, variance = mean + bend, variance + 2 * bend**2
+        for i in range(size):
+            slope[i] -= mean * response[i] / variance
+            for j in range(size):
+                curvature[i * size + j] += response[i] * response[j] / variance
+
+
+@inline
+def _fit_values(values: Doubles, slope: Doubles, curvature: Doubles, size: int) -> None:
+    corner = 1 + 2 * size
+    for i in range(size):
+        up, down = values[1 + 2 * i] - values[0], values[2 + 2 * i] - values[0]
+        slope[i], curvature[i * size + i] = (up - down) / (2 * _RADIUS), -(up + down) / _RADIUS**2
+        for j in range(i):
+            cross = values[corner] + values[corner + 1] - values[corner + 2] - values[corner + 3]
+            curvature[i * size + j] = curvature[j * size + i] = -cross / (4 * _CORNER**2)
+            corner += 4
 
 
 @inline

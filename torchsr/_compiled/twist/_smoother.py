@@ -12,14 +12,14 @@ _FADED = 0.01
 def condition(work: Workspace, factor: Doubles, curvature: Doubles) -> None:
     """Multiply a Gaussian of this `factor`, which may be singular, by exp(b · d - ½ dᵀ C d).
 
-    The covariance goes to `work.posterior`, as Σ. The mean μ becomes `work.memory` μ + Σ b.
+    The covariance goes to `work.posterior`, as Σ. The mean μ becomes `work.shrinkage` μ + Σ b.
     """
     size, transposed, half, precision, root = work.size, work.a, work.b, work.c, work.d
     m.transpose(transposed, factor, size)
     m.multiply(half, transposed, curvature, size)
     for i in range(size):
         for j in range(size):
-            precision[i * size + j] = work.memory[i * size + j] = 1.0 if i == j else 0.0
+            precision[i * size + j] = work.shrinkage[i * size + j] = 1.0 if i == j else 0.0
     m.add_symmetric(precision, half, transposed, size)
     m.factorise(root, precision, size)
     m.invert(precision, root, size)
@@ -28,7 +28,7 @@ def condition(work: Workspace, factor: Doubles, curvature: Doubles) -> None:
     m.fill(work.posterior, 0.0, size * size)
     m.add_symmetric(work.posterior, root, root, size)
     m.multiply(half, work.posterior, curvature, size)
-    m.add(work.memory, half, -1.0, size * size)
+    m.add(work.shrinkage, half, -1.0, size * size)
 
 
 @inline
@@ -57,7 +57,7 @@ def go_backwards(work: Workspace, length: int) -> None:
             step.curvature[i] = step.own_curvature[i] + step.twist_curvature[i]
         condition(work, step.noise, step.curvature)
         m.assign(step.spread, work.posterior, square)
-        m.multiply(step.gain, work.memory, step.motion, size)
+        m.multiply(step.gain, work.shrinkage, step.motion, size)
         m.add_applied(slope, step.curvature, distance, -1.0, size)
         m.assign(step.shift, distance, size)
         m.add_applied(step.shift, step.spread, slope, 1.0, size)

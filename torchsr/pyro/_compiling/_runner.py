@@ -165,7 +165,8 @@ class _Run:
                 surroundings.close()
                 self.steps_in_python(self.length)
                 return None, None
-            # Or a seed would give other draws in the call that makes the parameters.
+            # A model with parameters always takes a call's first step in Python, as it must in the
+            # call that creates them. Then a seed gives the same draws in every call.
             if engine.notes and task.start == self._start:
                 raise SideEffect(task.start, "it may make a parameter")
             return engine, engine.run(task)

@@ -10,7 +10,14 @@ from scipy import optimize
 from statsmodels.datasets import nile
 from support import SR
 from torch import nn
-from torch.distributions import Bernoulli, Categorical, Normal, Uniform, constraints
+from torch.distributions import (
+    Bernoulli,
+    Categorical,
+    MultivariateNormal,
+    Normal,
+    Uniform,
+    constraints,
+)
 
 import torchsr
 from torchsr import Parameter
@@ -290,3 +297,65 @@ def test_maxima_of_equal_height_are_reported():
     y = Decay(0.7, 2.0).simulate(150, seed=0)[1]
     with pytest.warns(UserWarning, match="The starts disagree"):
         exactly(Signless(0.7, 0.2), y, search={"noise": (2, 9)}, starts=2, seed=0)
+
+
+def printed_interval(fit, label):
+    (row,) = (line for line in repr(fit).splitlines() if line.startswith(f"{label} "))
+    return [float(cell) for cell in row.removeprefix(label).split()[2:4]]
+
+
+class Offsets(torchsr.StateSpaceModel):
+    """Independent Gaussian pairs, so that the estimates are the sample's moments."""
+
+    def __init__(self, mean, covariance):
+        super().__init__()
+        self.mean, self.covariance = mean, covariance
+
+    def initial(self, step):
+        return Normal(0.0, 1.0)
+
+    def transition(self, x, step):
+        return Normal(0 * x, 1.0)
+
+    def observation(self, x, step):
+        return MultivariateNormal(0 * x + self.mean, self.covariance)
+
+
+PAIRS = torch.tensor([[1.0, 0.5], [-1.0, 1.0], [2.0, -0.5], [-2.0, -1.5], [0.0, 0.5]])
+
+
+def test_the_interval_of_a_rare_share_stays_above_zero():
+    class Shares(Decay):
+        def __init__(self):
+            super().__init__()
+            self.requires_grad_(False)
+            self.shares = Parameter([0.1, 0.9], constraints.simplex)
+
+        def observation(self, x, step):
+            return Categorical(self.shares)
+
+    fit = fitted(Shares(), [0] * 2 + [1] * 48, 16)
+    share, error = fit.estimates["shares"][0], fit.standard_errors["shares"][0]
+    assert share - 1.96 * error < 0
+    ends = (share.logit() + torch.tensor([-1.96, 1.96]) * error / (share * (1 - share))).sigmoid()
+    assert printed_interval(fit, "shares[0]") == pytest.approx(ends.tolist(), rel=1e-3)
+    assert printed_interval(fit, "shares[1]") == pytest.approx((1 - ends).tolist()[::-1], rel=1e-3)
+
+
+def test_the_interval_of_a_variance_in_a_matrix_stays_above_zero():
+    fit = exactly(
+        Offsets(torch.zeros(2), Parameter(torch.eye(2), constraints.positive_definite)), PAIRS
+    )
+    for place, variance in enumerate(PAIRS.square().mean(0).tolist()):
+        # The log of a variance from n draws has the standard error √(2 / n).
+        ends = [variance * math.exp(z * math.sqrt(2 / len(PAIRS))) for z in (-1.96, 1.96)]
+        found = printed_interval(fit, f"covariance[{place}, {place}]")
+        assert found == pytest.approx(ends, rel=0.02)
+
+
+def test_a_real_vector_is_not_taken_for_logarithms():
+    model = Offsets(Parameter([900.0, 900.0], constraints.real_vector), 1e6 * torch.eye(2))
+    fit, half = exactly(model, 1000 * PAIRS + 3000), 1959.964 / math.sqrt(len(PAIRS))
+    assert not fit.warnings
+    interval = fit.profile("mean[0]", progress=False).interval
+    assert interval == pytest.approx((3000 - half, 3000 + half), rel=0.01)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsr._core import _checks, _data
+from torchsr._scoring._supports import says_nothing
 from torchsr.parameter import _is_learned
 
 # With more numbers than this, a fit goes by gradients alone, and gives no standard errors.
@@ -168,7 +169,8 @@ def _part(model: nn.Module, stored_as: str, raw: Tensor, place: slice) -> Part:
     if key == "factor":  # A ready model holds the factor, and is given the covariance.
         shown = path + dot + name.replace("_tril", "_cov")
         return Part(shown, stored_as, raw, place, covariance, write, True)
-    return Part(path + dot + name, stored_as, raw, place, read, write, key != "real")
+    is_bounded = key != "real" and not says_nothing(key)
+    return Part(path + dot + name, stored_as, raw, place, read, write, is_bounded)
 
 
 def _ends(name: str, ends: Any, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:

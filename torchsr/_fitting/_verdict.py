@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torchsr._fitting._coordinates import Coordinates
 from torchsr._fitting._curvature import Curvature
@@ -13,6 +14,7 @@ from torchsr._fitting._likelihood import Estimate
 from torchsr._fitting._starts import Start, ranked
 
 _Z = 1.959964
+_Z_GRID = [_Z * step / 4 for step in range(-4, 5)]
 _GO_ON = "Go on with torchsr.fit(..., resume=fit)."
 # An entry is in doubt if unsound axes give it over this share of its variance.
 _DOUBTFUL = 0.3
@@ -29,24 +31,28 @@ class Errors(NamedTuple):
 
 
 def errors(coordinates: Coordinates, point: Tensor, curvature: Curvature | None) -> Errors:
-    """By the delta method. A lone raw number's interval is mapped through its constraint."""
+    """Standard errors by the delta method, and intervals that stay within each constraint.
+
+    An entry's interval is its range along the line, in the unconstrained coordinates, on which it
+    changes most for a given fall in the likelihood.
+    """
     entries = coordinates.entries(point)
     if curvature is None:
         unknown = torch.full_like(entries, math.nan)
         return Errors(unknown, unknown, unknown, unknown > 0, unknown > 0)
     jacobian = coordinates.jacobian(point)
     variances, flat, noisy = ((jacobian @ moves).square().sum(1) for moves in curvature)
-    raw_errors = curvature.axes.norm(dim=1)
     # The likelihood does not depend on these. A fixed entry, such as a triangle's 0, has no error.
     is_idle = jacobian.any(1) & (variances == 0)
     found = variances.sqrt().masked_fill(is_idle, math.inf)
     low, high = entries - _Z * found, entries + _Z * found
-    for entry, row in enumerate(jacobian):
-        if row.count_nonzero() == 1 and not is_idle[entry]:
-            move = _Z * raw_errors * row.sign()
-            down, up = (coordinates.entries(point + each)[entry] for each in (-move, move))
-            if down < entries[entry] < up:
-                low[entry], high[entry] = down, up
+    moves = normalize(jacobian @ curvature.axes, eps=1e-300) @ curvature.axes.T
+    for entry, move in enumerate(moves):
+        # Not the two ends alone: a variance, for one, need not move one way along the line.
+        along = torch.stack([coordinates.entries(point + z * move)[entry] for z in _Z_GRID])
+        along = along[~along.isnan()]
+        if len(along) and along.min() < along.max():
+            low[entry], high[entry] = along.aminmax()
     is_flat, is_noisy = flat > _DOUBTFUL * variances, noisy > _DOUBTFUL * variances
     return Errors(found, low, high, is_flat | is_idle, is_noisy & ~is_flat)
 

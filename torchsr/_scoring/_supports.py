@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import ComposeTransform, Distribution, constraints, transform_to
 
-_Dependent = type(constraints.dependent)
+_Real, _Dependent = type(constraints.real), type(constraints.dependent)
 _PROPORTIONS = (type(constraints.simplex), type(constraints.one_hot), constraints.multinomial)
 
 
@@ -19,9 +19,7 @@ def _elementwise(constraint: Any) -> Any:
 
 def says_nothing(constraint: Any) -> bool:
     constraint = _elementwise(constraint)
-    return (
-        constraint is None or constraint is constraints.real or isinstance(constraint, _Dependent)
-    )
+    return constraint is None or type(constraint) is _Real or isinstance(constraint, _Dependent)
 
 
 def switched_off(law: Any) -> bool:

@@ -7,7 +7,7 @@ import torch
 from support import SR, assert_mean, repeated, variant
 from torch.distributions import Independent, Normal, Uniform
 
-from torchsr import ParticleFilter
+from torchsr import AuxiliaryParticleFilter, ParticleFilter, TransportResampler
 from torchsr.distributions import AngleNormal
 
 pytestmark = pytest.mark.usefixtures("engine")
@@ -121,3 +121,32 @@ def test_a_plain_normal_keeps_its_plain_mean():
         observation=lambda x, step: AngleNormal(x, 1.0),
     )
     assert ((ParticleFilter(model, 10)(WEST).mean - 10).abs() < 0.1).all()
+
+
+@pytest.mark.eager_only
+@pytest.mark.parametrize("kind", [ParticleFilter, AuxiliaryParticleFilter])
+def test_transport_averages_headings_on_the_circle(kind):
+    def turned_by(centre):
+        model = variant(
+            initial=lambda step: Normal(centre, 0.2),
+            transition=lambda x, step: AngleNormal(x, 0.05),
+            observation=lambda x, step: AngleNormal(x, 0.3),
+        )
+        pf = kind(model, 50, TransportResampler(ess_threshold=1)).double()
+        y = centre + torch.tensor([0.3, -0.3, 0.3, 0.2, -0.3, -0.2], dtype=torch.float64)
+        whole = pf(y, seed=0)
+        for cut in (1, 3):
+            resumed = pf(y[cut:], state=pf(y[:cut], seed=0).state, seed=0)
+            torch.testing.assert_close(resumed.mean, whole.mean[cut:])
+        return whole
+
+    east, west = turned_by(0.0), turned_by(math.pi)
+    torch.testing.assert_close(west.log_likelihood, east.log_likelihood)
+    torch.testing.assert_close(arc(west.mean - math.pi), east.mean)
+
+
+@pytest.mark.eager_only
+@pytest.mark.parametrize("angles", [[False, True], torch.tensor([False, True]), [[1]], [1.0]])
+def test_angles_must_be_indices(angles):
+    with pytest.raises(TypeError, match="not a mask"):
+        AngleNormal(torch.zeros(2), 0.1, angles)

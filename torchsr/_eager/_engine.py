@@ -31,6 +31,7 @@ from torchsr._step._propagation import Propagation
 from torchsr._step._task import Outcome, Task
 from torchsr.resampling import Resampled
 from torchsr.resampling._base import merge, without_resampling
+from torchsr.resampling._transport import TransportResampler, with_angles
 
 Update = Callable[[nn.Module, Tensor, Tensor, Candidates], Resampled]
 
@@ -154,12 +155,17 @@ class EagerEngine:
         ledger, update = Ledger(task), self._seeded_update(task.resampler)
         stream = _seeds.RandomStream(task.seed, laws.device, borrow=self.fused is not None)
         shortest = y.shape[-2] if task.lengths is None else int(task.lengths.min())
+        angles = task.angles
         with stream, _runtime.unvalidated, _progress.bar(y.shape[-2], task.progress) as tick:
             for index, gaps in enumerate(_data.gaps(y)):
                 t = task.start + index
                 stream.begin_step(t)
                 scrutiny = Scrutiny(raising(t)) if strict else Scrutiny(None, task.forgiving)
                 propagation = task.propagation_at(index, scrutiny, gaps)
+                if isinstance(task.resampler, TransportResampler):
+                    if t == 1 and index:  # As a run that resumes here would have them.
+                        angles = task.angles_to_come(layout.unpack(particles[:1])) or angles
+                    propagation.resampler = with_angles(task.resampler, angles)
                 body = fused if fused and t else advance
                 if checkpoint:
                     body = functools.partial(_checkpoint.recomputed, body, laws.device)
@@ -169,7 +175,7 @@ class EagerEngine:
                 moved = attempts.take(body, propagation) if attempts else body(None, propagation)
                 ledger.add(moved)
                 particles, log_weights = moved.out.particles, moved.out.log_weights
-                layout = moved.layout
+                layout, angles = moved.layout, moved.angles
                 tick(1)
             run = ledger.outcome()
         return run if task.lengths is None else _endings.held(run, task.lengths)

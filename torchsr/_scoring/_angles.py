@@ -38,10 +38,8 @@ class AngleNormal(Normal):
             self._angles = [...]
         elif isinstance(angles, slice):
             self._angles = [(..., angles)]
-        elif any(isinstance(index, bool) for index in angles):
-            raise TypeError("angles lists the coordinates' indices, such as [1]; it is no mask.")
         else:
-            self._angles = [(..., index) for index in angles]
+            self._angles = [(..., _as_index(index)) for index in angles]
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "AngleNormal":
         new = self._get_checked_instance(AngleNormal, _instance)
@@ -67,6 +65,17 @@ class AngleNormal(Normal):
     def sample(self, sample_shape: Any = ()) -> Tensor:
         with torch.no_grad():
             return self.rsample(sample_shape)
+
+
+def _as_index(given: Any) -> int:
+    """Any other kind of index would select a copy, which `_wrap_` would then wrap in vain."""
+    index = given.tolist() if hasattr(given, "tolist") else given
+    if isinstance(index, bool) or not isinstance(index, int):
+        raise TypeError(
+            "angles must list the coordinates' indices, such as [1], and not a mask or other "
+            f"values. It holds {index!r}."
+        )
+    return index
 
 
 def coordinates(law: Distribution, size: int) -> tuple[int, ...]:

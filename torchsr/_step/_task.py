@@ -35,6 +35,7 @@ class Task:
         look_ahead: the user's twist, or that function of the compiled auxiliary filter.
         table: `[*batch, T, K]` in float64, the library's own numbers for each step.
         points: the layout of those that a mapped `propagation` is applied to.
+        angles: the coordinates of `particles` that are angles.
     """
 
     laws: Laws
@@ -59,6 +60,7 @@ class Task:
     look_ahead: Any = None
     table: Tensor | None = None
     points: Layout | None = None
+    angles: tuple[int, ...] = ()
 
     @classmethod
     def unobserved(cls, laws: Laws, y: Tensor, inputs: Tensor | None, **fields: Any) -> "Task":

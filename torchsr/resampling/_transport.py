@@ -1,12 +1,13 @@
 """Resampling by entropy-regularised optimal transport."""
 
+import copy
 import math
 
 import torch
 from torch import Tensor, nn
 
 from torchsr._core import _checks, _runtime
-from torchsr._core._weights import effective_size, exp, own_indices
+from torchsr._core._weights import around_the_mean, effective_size, exp, own_indices, take
 from torchsr.resampling._base import (
     Propagate,
     Resampled,
@@ -34,6 +35,9 @@ class TransportResampler(Resampler):
             few bias the gradient.
     """
 
+    # The parents' coordinates that are angles. Only a copy from `with_angles` has any.
+    _angles: tuple[int, ...] = ()
+
     def __init__(
         self, epsilon: float = 0.1, ess_threshold: float = 0.5, iterations: int | None = None
     ) -> None:
@@ -51,12 +55,16 @@ class TransportResampler(Resampler):
             return without_resampling(particles, log_weights, propagate)
         refuse_to_blend(self, not particles.is_floating_point())
         dtype = torch.float64 if _runtime.products_are_rounded(particles) else particles.dtype
-        cloud = particles.movedim(0, -2).to(dtype)
+        # Otherwise the average of π - 0.1 and -π + 0.1 would point the opposite way.
+        unwrapped = around_the_mean(particles, log_weights, self._angles)
+        cloud = unwrapped.movedim(0, -2).to(dtype)
         shares = self._shares(cloud, log_weights.movedim(0, -1).to(dtype))
         parents = (shares @ cloud).movedim(-2, 0).to(particles.dtype).contiguous()
         # The largest share would favour heavy particles, and so bias a smoother that follows it.
         rows = shares.detach().to(particles.dtype).clamp(min=0).reshape(-1, len(particles), 1)
         ancestors = draw_by_weight(rows).view(shares.shape[:-1]).movedim(-1, 0)
+        if self._angles:  # Each parent goes back to the turn of the circle that its ancestor is on.
+            parents = parents + take((particles - unwrapped).detach(), ancestors)
         parent_weights = equal_log_weights(log_weights)
         if self.ess_threshold < 1:
             triggered = self._triggered(effective_size(exp(log_weights)), len(particles))
@@ -99,6 +107,15 @@ class TransportResampler(Resampler):
             rows = -epsilon * _log_sum((columns - cost) / epsilon + log_weights, -1)
             columns = -epsilon * (_log_sum((rows - cost) / epsilon, -2) - log_size)
         return rows, columns
+
+
+def with_angles(layer: TransportResampler, angles: tuple[int, ...]) -> TransportResampler:
+    """`layer`, or a copy of it that averages these coordinates on the circle."""
+    if not angles:
+        return layer
+    layer = copy.copy(layer)
+    layer._angles = angles
+    return layer
 
 
 def refuse_to_blend(layer: nn.Module, discrete: bool) -> None:

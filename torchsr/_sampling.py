@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsr import _outcomes, _own_times
+from torchsr import _histories, _outcomes
 from torchsr._core import _lengths, _runtime, _seeds, _states, _weights
 from torchsr._core._states import DRAWN, Layout, State
 from torchsr._eager import _checkpoint
@@ -100,11 +100,11 @@ def predictions(compiler: Any, laws: Laws, result: FilterResult, seed: int | Non
                 "from. Filter once more."
             )
         points = Layout.of(history.particles)
-        task = _own_times.task_over(laws, history, start, lengths, seed, Prediction, points)
+        task = _histories.task_over(laws, history, start, lengths, seed, Prediction, points)
         is_compiled = compiler is not None and task.y.is_cpu and history._y is not None
         return compiler.sweep(task, run) if is_compiled else run(task, None)
 
-    entries = _own_times.over_a_history(result, work)
+    entries = _histories.by_start_time(result, work)
     if (lengths := result._lengths) is not None:
         held = _lengths.held_steps(lengths, result.ess.shape[-1])[None, ..., None]
         entries = _states.each(
@@ -132,11 +132,10 @@ def _predict(
 
 def _parents(history: History, index: int) -> State:
     if index:
-        x = _states.each(lambda entry: entry[..., index - 1, :], history.particles)
+        x = _states.at(history.particles, index - 1)
         log_weights = history.log_weights[..., index - 1]
     elif history._before is not None:
         x, log_weights = history._before["particles"], history._before["log_weights"]
     else:
         return history.log_weights[..., :0]
-    chosen = draw_systematic(log_weights.exp())
-    return _states.each(lambda entry: _weights.take(entry, chosen), x)
+    return _states.take(x, draw_systematic(log_weights.exp()))

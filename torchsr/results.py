@@ -150,7 +150,7 @@ class FilterState(_Cloud):
         scores = _weights.normalize(_weights.score_term(self.log_weights.gather(0, index)))
         return dataclasses.replace(
             self,
-            particles=_states.each(lambda entry: _weights.take(entry, index), self.particles),
+            particles=_states.take(self.particles, index),
             log_weights=scores.log,
             log_likelihood=self.log_likelihood + _weights.score_term(scores.log_total),
             ess=torch.full_like(self.ess, size),

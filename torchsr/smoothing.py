@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsr import _own_times
+from torchsr import _histories
 from torchsr._core import _checks, _lengths, _runtime, _seeds, _states
 from torchsr._core._states import Layout, State
 from torchsr._core._weights import take
@@ -63,7 +63,7 @@ def smooth(
         raise ValueError("Smoothing needs every step's particles. Filter with history=True.")
     dtype, device = _runtime.placement(model)
     last = history.log_weights[..., -1]
-    for entry in _states.entries(_at(history.particles, -1)).values():
+    for entry in _states.entries(_states.at(history.particles, -1)).values():
         _checks.resumable(entry, last, last.shape, (dtype, device))
     laws = Laws(model, dtype, device, result.log_likelihood.dim())
     compiler = model._methods_compiler if device.type == "cpu" and history._y is not None else None
@@ -80,13 +80,13 @@ def smooth(
             )
 
         points = Pairing.points(Layout.of(history.particles))
-        task = _own_times.task_over(laws, history, start, lengths, seed, Pairing, points)
+        task = _histories.task_over(laws, history, start, lengths, seed, Pairing, points)
         if compiler is None or task.y.shape[-2] == 1:
             return run(task, None)
         return compiler.sweep(task, run, is_traced=method != "ancestors")
 
     with _seeds.RandomStream(seed, device), _runtime.unvalidated:
-        return _own_times.over_a_history(result, draw)
+        return _histories.by_start_time(result, draw)
 
 
 def _paths(
@@ -102,12 +102,12 @@ def _paths(
     history = result.history
     assert history is not None
     log_weights, y = history.log_weights.unbind(-1), history._y
-    particles = [_at(history.particles, t) for t in range(len(log_weights))]
+    particles = [_states.at(history.particles, t) for t in range(len(log_weights))]
     longest = len(particles) if lengths is None else int(lengths.max())
     if y is not None and lengths is not None:
         y = _lengths.as_previous(y, lengths)
     index = draw_multinomial(log_weights[-1].exp(), num_paths)
-    path = [_take(particles[-1], index)]
+    path = [_states.take(particles[-1], index)]
     sound = torch.ones((), dtype=torch.bool, device=laws.device)
     for t in range(len(particles) - 1, 0, -1):
         index = history.ancestors[..., t].gather(0, index)
@@ -125,7 +125,7 @@ def _paths(
                 # A series that has ended made no transition here.
                 drawn, fine = drawn.where(t < lengths, index), fine | (t >= lengths)
             index, sound = drawn, sound & fine.all()
-        path.append(_take(particles[t - 1], index))
+        path.append(_states.take(particles[t - 1], index))
     if not sound:
         raise no_density(
             "has no finite density at the filter's own particles, as happens under a singular "
@@ -133,14 +133,6 @@ def _paths(
         )
     steps = [_states.entries(x) for x in reversed(path)]
     return _states.from_entries({n: torch.stack([x[n] for x in steps], -2) for n in steps[0]})
-
-
-def _at(paths: State, t: int) -> State:
-    return _states.each(lambda entry: entry[..., t, :], paths)
-
-
-def _take(x: State, index: Tensor) -> State:
-    return _states.each(lambda entry: take(entry, index), x)
 
 
 class _BackwardKernel:
@@ -168,7 +160,7 @@ class _BackwardKernel:
         masses = self._masses(ancestor)
 
         def fit_of(index: Tensor) -> Tensor:
-            transition = Transition(self.laws, self.step, _take(self.parents, index))
+            transition = Transition(self.laws, self.step, _states.take(self.parents, index))
             # These few parents alone may not show all the point masses.
             transition.masses = self._masses(index)
             return transition.score(_states.entries(later), masses).expand(index.shape)

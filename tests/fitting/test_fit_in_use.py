@@ -75,12 +75,12 @@ def test_the_table_the_logs_and_the_plots(tmp_path, capsys):
 def test_a_budget_is_shared_among_the_stages(monkeypatch, top):
     now = [0.0]
 
-    def run(pf, task, run=torchsr._fitting._likelihood.Runner._watched_run):
+    def run(pf, task, run=torchsr._fitting._runners.Runner._watched_run):
         now[0] += 1  # Each call of a filter takes a second.
         return run(pf, task)
 
     monkeypatch.setattr(time, "monotonic", lambda: now[0])
-    monkeypatch.setattr(torchsr._fitting._likelihood.Runner, "_watched_run", run)
+    monkeypatch.setattr(torchsr._fitting._runners.Runner, "_watched_run", run)
     with pytest.warns(UserWarning) as caught:
         fitted(model := Decay(*POOR), Y, max_time=250)
     assert "ran out of time" in str(caught[0].message)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsr._core import _torch_internals
+from torchsr._core import _graphs, _torch_internals
 from torchsr._core._torch_internals import forward_mode, transformed
 
 
@@ -44,20 +44,17 @@ def carried_by(tensor: Tensor) -> bool:
 def first_order_only(parameters: Sequence[Tensor], reason: str) -> Tensor:
     """A zero. If it is added to a value, that value's second derivative raises `reason`."""
 
-    def zero() -> Tensor:
-        return torch.stack([parameter[None][:0].sum() for parameter in parameters]).sum()
-
     def refuse(gradient: Tensor) -> None:
         raise RuntimeError(reason)
 
     def set_trap(gradient: Tensor | None) -> Tensor | None:
         if gradient is None or not torch.is_grad_enabled():
             return gradient
-        trap = zero()
+        trap = _graphs.zero_of(parameters)
         trap.register_hook(refuse)
         return gradient + trap
 
-    marker = zero()
+    marker = _graphs.zero_of(parameters)
     if marker.requires_grad:
         marker.register_hook(set_trap)
     return marker

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsr._core import _weights
+
 State = Tensor | dict[str, Tensor]
 
 # The name of the only entry of a state that is a plain tensor.
@@ -43,6 +45,16 @@ def users(x: Any) -> Any:
 def each(function: Callable[[Tensor], Tensor], x: State) -> State:
     """Apply `function` to the tensor, or to each entry."""
     return function(x) if isinstance(x, Tensor) else {name: function(v) for name, v in x.items()}
+
+
+def at(paths: State, t: int) -> State:
+    """Step `t` of states `[..., T, Dx]`."""
+    return each(lambda entry: entry[..., t, :], paths)
+
+
+def take(x: State, index: Tensor) -> State:
+    """The particles `index` `[K, *batch]` of `x` `[M, *batch, Dx]`."""
+    return each(lambda entry: _weights.take(entry, index), x)
 
 
 def first(x: State) -> Tensor:

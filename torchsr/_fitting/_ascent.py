@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
-from torchsr._fitting._likelihood import Slope
+from torchsr._fitting._estimates import Slope
 
 Report = Callable[[Tensor, Slope], None]
 

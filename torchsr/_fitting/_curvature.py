@@ -12,7 +12,8 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchsr._fitting._clock import Clock
-from torchsr._fitting._likelihood import COLLAPSE, Particles
+from torchsr._fitting._estimates import COLLAPSE
+from torchsr._fitting._likelihood import Particles
 from torchsr._fitting._scales import Scales
 
 _MOST_ROUNDS = 8

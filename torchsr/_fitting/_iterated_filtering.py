@@ -8,7 +8,9 @@ from torch import Tensor
 
 from torchsr._core import _seeds, _states
 from torchsr._fitting._coordinates import flattened
-from torchsr._fitting._likelihood import COLLAPSE, INVALID, NotCompiled, Particles, Runner, totals
+from torchsr._fitting._estimates import COLLAPSE, totals
+from torchsr._fitting._likelihood import INVALID, Particles
+from torchsr._fitting._runners import NotCompiled, Runner
 from torchsr._fitting._wandering import Wandering, adapted
 from torchsr.resampling import systematic
 from torchsr.results import FilterResult, FilterState

@@ -1,35 +1,24 @@
 """The log-likelihood and its gradient at a point, by particles or exactly."""
 
 import contextlib
-import copy
 import math
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchsr import _outcomes, resampling
-from torchsr._core import _runtime
-from torchsr._eager._checkpoint import postponed
 from torchsr._fitting._coordinates import Coordinates, flattened
-from torchsr._step._task import Outcome, Task
+from torchsr._fitting._estimates import COLLAPSE, Estimate, Slope, totals
+from torchsr._fitting._runners import NotCompiled, Runner, TwistedRunner, unbiased_layer
 from torchsr.filter import ParticleFilter
 from torchsr.kalman import KalmanFilter
 from torchsr.results import FilterResult
 from torchsr.twisted import TwistedSMC
 
-# What a step counts if the filter collapses there. It is finite, so that such points can be ranked.
-COLLAPSE = -1e9
-# The best of the discounts that Tan, Hooker and Ionides (2024) tried.
-_DISCOUNT = 0.97
 # A noisy filter gets more particles, up to this many candidates a step.
 _MOST_CANDIDATES = 4096
-_CLASSICAL = (
-    *(resampling.MultinomialResampler, resampling.SystematicResampler),
-    *(resampling.StratifiedResampler, resampling.ResidualResampler),
-)
 # What a model raises at parameters that it cannot take.
 INVALID = ValueError, ArithmeticError, torch.linalg.LinAlgError
 
@@ -47,99 +36,6 @@ class Data(NamedTuple):
     @property
     def num_series(self) -> int:
         return math.prod(self.y.shape[:-2])
-
-
-class Estimate(NamedTuple):
-    """A log-likelihood, its Monte Carlo error, and the standard deviation of a single run."""
-
-    value: float
-    error: float = 0.0
-    noise: float = 0.0
-
-    @classmethod
-    def of(cls, runs: Tensor) -> "Estimate":
-        """From independent `runs` `[R, B]` of each series, with a jackknife for the error.
-
-        It is the likelihood that is unbiased, and not its log, so that is what is averaged.
-        """
-        count = len(runs)
-        value = (runs.logsumexp(0) - math.log(count)).sum().item()
-        others = runs.expand(count, -1, -1).clone()
-        others.diagonal().fill_(-math.inf)
-        error = ((count - 1) * others.logsumexp(1).var(0, correction=0).sum()).sqrt().item()
-        totals = runs.sum(1)
-        totals = totals[totals > COLLAPSE / 2]
-        return cls(value, error, totals.std().item() if len(totals) > 1 else math.inf)
-
-    @property
-    def has_collapsed(self) -> bool:
-        return not self.value > COLLAPSE / 2
-
-    def is_clearly_above(self, other: "Estimate", margin: float) -> bool:
-        return self.value > other.value + margin + 3 * math.hypot(self.error, other.error)
-
-
-class Slope(NamedTuple):
-    """One run's log-likelihood, gradient `[P]` and mean ESS. A missing gradient is 0."""
-
-    value: float
-    gradient: Tensor
-    ess: float = math.nan
-
-
-class NotCompiled(Exception):
-    """Its message is the reason."""
-
-
-class Runner(ParticleFilter):
-    """A filter that compiles wherever it can, and neither checks its results nor warns.
-
-    A search meets invalid points and useless gradients all the time, and judges them itself.
-
-    Attributes:
-        insists: raise `NotCompiled` rather than run eagerly.
-    """
-
-    insists = True
-    _kept: Any = None
-
-    def _watched_run(self, task: Task) -> Outcome:
-        from torchsr._compiled._engine import CompiledEngine, KeptPrograms, Unsupported
-        from torchsr._compiled._requirements import require_tools
-
-        engine: Any
-        try:
-            if not task.y.is_cpu:
-                raise Unsupported("it is not on the CPU")
-            require_tools()
-            self._kept = self._kept or KeptPrograms()
-            engine = CompiledEngine(task, self._kept, postponed)
-        except (Unsupported, Exception) as reason:
-            if self.insists:
-                raise NotCompiled(str(reason)) from None
-            engine = self._eager_engine()
-        return engine.run(task)
-
-
-class TwistedRunner(TwistedSMC):
-    """The same of a `TwistedSMC`. Only the sum of its result's increments has a meaning."""
-
-    def __init__(self, given: TwistedSMC, layer: nn.Module) -> None:
-        from torchsr._compiled._compiler import Compiler
-
-        arguments = given.model, given.num_particles, layer, given.proposal, given.twist
-        super().__init__(*arguments, checkpoint=given.checkpoint)
-        self._compiler = Compiler(False, "The twisted run of this fit")
-
-    def forward(self, y: Tensor, inputs: Any, seed: int, lengths: Any) -> FilterResult:  # type: ignore[override]
-        task = self._task(Task, _runtime.placement(self), y, inputs, None, seed, lengths)
-        return _outcomes.result(task, self._twisted_run(task)[0])
-
-    def _watched_run(self, task: Task) -> Outcome:
-        return self._unchecked_run(task)
-
-    def _is_being_trained(self, task: Task) -> bool:
-        return False
 
 
 class Particles:
@@ -161,7 +57,7 @@ class Particles:
     ) -> None:
         self.data, self.coordinates, self.generator = data, coordinates, generator
         self.given_size, self.obstacle = pf.num_particles, None
-        layer = _for_fitting(pf.resampler)
+        layer = unbiased_layer(pf.resampler)
         self.filter: Runner | TwistedRunner
         self.filter = self.plain = Runner(
             pf.model, pf.num_particles, layer, pf.proposal, checkpoint=pf.checkpoint
@@ -272,26 +168,8 @@ def quietly() -> Iterator[None]:
         yield
 
 
-def totals(increments: Tensor) -> Tensor:
-    """The log-likelihoods `[*batch]` on the CPU, with `COLLAPSE` for each step that failed."""
-    return increments.detach().double().nan_to_num(COLLAPSE, COLLAPSE, COLLAPSE).sum(-1).cpu()
-
-
 def _gradient(total: Tensor, coordinates: Coordinates, **options: Any) -> Tensor:
     raws = [part.raw for part in coordinates.parts]
     if not total.requires_grad:
         return torch.zeros_like(coordinates.now())
     return flattened(list(torch.autograd.grad(total, raws, materialize_grads=True, **options)))
-
-
-def _for_fitting(given: nn.Module) -> nn.Module:
-    """A layer like the user's whose likelihood is unbiased, and whose gradient is discounted."""
-    layer: Any = copy.copy(given)
-    if type(layer) in (resampling.SemiIndependentResampler, resampling.IndependentResampler):
-        if not layer.unbiased:
-            layer.reweight = True
-            layer.ess_threshold = layer.ess_threshold if layer._draws_in_rounds else 1.0
-    elif type(layer) not in _CLASSICAL:
-        layer = resampling.SystematicResampler()
-    layer.gradient = _DISCOUNT
-    return layer

@@ -13,7 +13,7 @@ from torch.nn.utils.rnn import pad_sequence
 from torchsr._core._errors import FilterCollapse
 from torchsr._fitting import _verdict
 from torchsr._fitting._curvature import Summit
-from torchsr._fitting._likelihood import Estimate
+from torchsr._fitting._estimates import Estimate
 from torchsr._fitting._ranks import Ranks
 from torchsr._fitting._results import Fit
 from torchsr._fitting._searches import ParticleSearch, Search

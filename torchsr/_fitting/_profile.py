@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsr._fitting._likelihood import Estimate
+from torchsr._fitting._estimates import Estimate
 from torchsr._fitting._searches import Search
 from torchsr._fitting._starts import Start
 

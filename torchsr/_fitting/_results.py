@@ -13,7 +13,8 @@ from torchsr._core._records import Record, registered
 from torchsr._fitting import _profile, _table, _verdict
 from torchsr._fitting._clock import Clock
 from torchsr._fitting._coordinates import MOST_SEARCHED
-from torchsr._fitting._likelihood import Estimate, quietly
+from torchsr._fitting._estimates import Estimate
+from torchsr._fitting._likelihood import quietly
 
 
 @registered

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchsr._fitting._clock import Clock
-from torchsr._fitting._likelihood import Estimate, Particles
+from torchsr._fitting._estimates import Estimate
+from torchsr._fitting._likelihood import Particles
 
 _MOST_TRIES = 6
 # For a logarithm or a logit: the furthest that a probe goes.

@@ -9,8 +9,10 @@ from torch import Tensor
 from torchsr._fitting import _ascent, _curvature, _scales
 from torchsr._fitting._clock import Clock
 from torchsr._fitting._curvature import Summit
+from torchsr._fitting._estimates import Estimate
 from torchsr._fitting._iterated_filtering import Swarms, read_only_at_first
-from torchsr._fitting._likelihood import Estimate, Exact, NotCompiled, Particles
+from torchsr._fitting._likelihood import Exact, Particles
+from torchsr._fitting._runners import NotCompiled
 from torchsr._fitting._starts import Start, ranked
 
 Report = Callable[[Start, Tensor, float, float], None]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsr._fitting._coordinates import Coordinates
-from torchsr._fitting._likelihood import Estimate
+from torchsr._fitting._estimates import Estimate
 
 
 class Start:

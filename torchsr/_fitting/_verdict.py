@@ -10,7 +10,7 @@ from torch.nn.functional import normalize
 
 from torchsr._fitting._coordinates import Coordinates
 from torchsr._fitting._curvature import Curvature
-from torchsr._fitting._likelihood import Estimate
+from torchsr._fitting._estimates import Estimate
 from torchsr._fitting._starts import Start, ranked
 
 _Z = 1.959964

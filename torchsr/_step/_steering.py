@@ -1,6 +1,5 @@
 """What the ready proposals share: a prior seen as one Gaussian, and the Jacobian of a mean."""
 
-import contextlib
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
@@ -158,7 +157,7 @@ def jacobian(
         else:
             point = point.detach().clone()
         point.requires_grad_()
-        with _OrdinaryTensors() if inferring else contextlib.nullcontext():
+        with _OrdinaryTensors() if inferring else nullcontext():
             values = evaluate(point)
         rows = [
             torch.autograd.grad(

@@ -162,11 +162,11 @@ class _Listener(DrawMode):
     """Lies below autograd, so that derivatives are taken at the values that it leaves."""
 
     def __init__(self, log: NoiseLog) -> None:
-        self._tape = log
+        self._log = log
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = op(*args, **(kwargs or {}))
-        if _seeds.is_random(op, args, kwargs or {}) and _seeds.thread.log is self._tape:
+        if _seeds.is_random(op, args, kwargs or {}) and _seeds.thread.log is self._log:
             for values in result if isinstance(result, tuple) else [result]:
-                self._tape.overheard(op.overloadpacket.__name__.strip("_"), values)
+                self._log.overheard(op.overloadpacket.__name__.strip("_"), values)
         return result

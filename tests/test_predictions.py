@@ -205,3 +205,19 @@ def test_the_picture_of_health(predict, tmp_path):
         logger.log_diagnostics(ahead, y, coordinate=1, series=1)
     events = EventAccumulator(str(tmp_path)).Reload()
     assert len(events.Scalars("filter/residuals")) == 19 and events.Images("filter/diagnostics")
+
+
+@pytest.mark.parametrize(
+    ("initial", "described"),
+    [
+        (lambda step: Normal(torch.zeros(2), 1.0), "Dx = 2"),
+        (lambda step: {"level": Normal(0.0, 1.0)}, "entries of sizes {'level': 1}"),
+    ],
+)
+def test_the_history_of_another_model_is_refused(initial, described):
+    result = torchsr.ParticleFilter(ModelM(), 20)([1.0, 2.0], history=True)
+    other, message = variant(initial=initial), f"have Dx = 1, but this model's have {described}"
+    with pytest.raises(ValueError, match=message):
+        torchsr.ParticleFilter(other, 20).predict(result)
+    with pytest.raises(ValueError, match=message):
+        torchsr.smooth(other, result, 3)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsr._core import _lengths
-from torchsr._core._states import Layout
+from torchsr._core._states import UNNAMED, Layout
 from torchsr._step._laws import Laws
 from torchsr._step._propagation import Propagation
 from torchsr._step._task import Task
@@ -47,7 +47,7 @@ def task_over(
     )
     y = y.detach() if lengths is None else _lengths.as_previous(y.detach(), lengths)
     before = (history._before or {}).get("y", torch.full_like(y[..., 0, :], torch.nan))
-    return Task.unobserved(
+    task = Task.unobserved(
         laws,
         y,
         None if history.inputs is None else history.inputs.detach(),
@@ -59,3 +59,24 @@ def task_over(
         propagation=propagation,
         points=points,
     )
+    # A resumed run may have begun from the user's own particles, which `initial` need not match.
+    if start == 0:
+        _check_entries(task, Layout.of(history.particles))
+    return task
+
+
+def _check_entries(task: Task, layout: Layout) -> None:
+    """Refuse the history of a model with another state, which broadcasting could hide."""
+    try:
+        wanted = task.peek_at_initial().sizes
+    except Exception:  # Smoothing needs no `initial`, and predicting will raise the error itself.
+        return
+    if (found := dict(zip(layout.names, layout.sizes, strict=True))) != wanted:
+        raise ValueError(
+            f"The history's states have {_described(found)}, but this model's have "
+            f"{_described(wanted)}. Use the model that was filtered."
+        )
+
+
+def _described(sizes: dict[str, int]) -> str:
+    return f"Dx = {sizes[UNNAMED]}" if UNNAMED in sizes else f"entries of sizes {sizes}"

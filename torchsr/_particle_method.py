@@ -1,4 +1,4 @@
-"""What the particle filters and `TwistedSMC` share: their settings and their choice of engine."""
+"""The base class of the particle filters and `TwistedSMC`."""
 
 import operator
 from collections.abc import Callable
@@ -23,7 +23,7 @@ _children = operator.itemgetter("model", "resampler")
 
 
 class ParticleMethod(nn.Module):
-    """Checks a call's arguments, and takes its `Task` through an engine."""
+    """Checks a call's arguments, makes a `Task` of them, and runs it on one of the engines."""
 
     # Whether a series whose candidates are all invalid is impossible, as `ParticleHMM` has it.
     _forgiving = False
@@ -60,9 +60,13 @@ class ParticleMethod(nn.Module):
     def forecast(
         self, state: FilterState, num_steps: int, inputs: Any = None, *, seed: int | None = None
     ) -> Forecast:
-        """Simulate the `num_steps` after `state`, as a `Forecast`.
+        """Simulate future states and observations from each particle, and return a `Forecast`.
 
-        `inputs` `[*batch, num_steps, Du]` are those steps' own, and `seed` is as in `forward`.
+        Args:
+            state: the `FilterState` to start from, such as `result.state`.
+            num_steps: how many steps to simulate.
+            inputs: the inputs of those future steps, `[*batch, num_steps, Du]`.
+            seed: makes the draws repeatable, and leaves the global random state as it was.
         """
         _checks.integer("num_steps", num_steps, minimum=1)
         _checks.instance("state", state, FilterState)
@@ -89,17 +93,18 @@ class ParticleMethod(nn.Module):
         return _own_times.forecast(self.model, state.t + 1, state._behind, simulate)
 
     def compile(self, *args: Any, strict: bool = False, **kwargs: Any) -> None:
-        """On the CPU, run the whole time loop as machine code from now on.
+        """Compile the whole time loop, model included, to machine code for the CPU.
 
-        Calls and results stay as they are, though a seed gives other draws. `backward`, `forecast`
-        and `predict` are compiled too, while forward mode and `torch.func` run eagerly. So does a
-        filter that cannot be compiled, with one warning.
+        The work is done at the next call. The filter is used as before and its results have the
+        same distribution, though a given seed gives different draws. `backward`, `forecast` and
+        `predict` are compiled too. Forward-mode derivatives and `torch.func` run eagerly. A filter
+        that cannot be compiled also runs eagerly, and warns once with the reason.
 
-        With `torch.compile`'s own arguments, or on another device, this applies `torch.compile`
-        to the body of the eager loop instead.
+        If you pass any of `torch.compile`'s arguments, or the filter is on another device, each
+        step of the eager loop goes through `torch.compile` instead.
 
         Args:
-            strict: raise a `RuntimeError` in place of that warning.
+            strict: raise a `RuntimeError`, instead of warning, if the filter cannot be compiled.
         """
         _checks.instance("strict", strict, bool)
         if not (args or kwargs):
@@ -119,6 +124,7 @@ class ParticleMethod(nn.Module):
         return {key: value for key, value in super().__getstate__().items() if key != "_fused"}
 
     def _for_sampling(self, own: Any) -> Any:
+        """The filter's `own` compiler, or else the one that `model.compile()` made, or None."""
         return own or self.model._methods_compiler
 
     def _task(
@@ -131,7 +137,7 @@ class ParticleMethod(nn.Module):
         seed: int | None,
         lengths: Any = None,
     ) -> Task:
-        """Check a call's arguments."""
+        """Check a call's arguments, and collect them in a task of this `kind`."""
         dtype, device = placement
         # `nn.Module` finds its children by way of an exception, which shows in a single step.
         is_stock = type(self).__module__.startswith("torchsr.")
@@ -173,6 +179,7 @@ class ParticleMethod(nn.Module):
         return _eager.EagerEngine(_eager.plain_update, self.checkpoint, self._fused)
 
     def _watched_run(self, task: Task) -> Any:
+        """Run `task`, so that a later backward pass warns of wrong or NaN gradients."""
         run = self._run_on_some_engine(task)
         if torch.is_grad_enabled() and isinstance(run, Outcome):
             return _backward.watched(task, run)

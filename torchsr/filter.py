@@ -1,4 +1,4 @@
-"""The particle filters."""
+"""The bootstrap or guided particle filter, and the auxiliary particle filter."""
 
 import functools
 from collections.abc import Callable
@@ -24,23 +24,31 @@ __all__ = ["AuxiliaryParticleFilter", "ParticleFilter"]
 
 
 class ParticleFilter(ParticleMethod):
-    """Sequential Monte Carlo for a batch of independent series.
+    """A particle filter for a batch of independent time series.
 
-    The module sets the dtype and the device, and data is converted to match.
+    With the default arguments it is the bootstrap filter (Gordon et al., 1993). Call it on whole
+    series, or pass one observation at a time to `step`. Its results are differentiable with respect
+    to the parameters of the model and of the proposal.
+
+    In the shapes below, N is the number of particles, T the number of time steps, and `*batch` any
+    number of axes that count series. Dx, Dy and Du are the sizes of a state, an observation and an
+    input. Data is converted to the module's dtype, and the run takes place on its device.
 
     Args:
-        model: a `StateSpaceModel`.
-        num_particles: N.
-        resampler: a resampling layer; `SystematicResampler()` by default.
-        proposal: a module or function `(prior, x, y, step) -> Distribution`, where `prior` is
-            what the model's `transition(x, step)` returned. At t = 0 it is what `initial`
-            returned, and `x` is None. For a named state it returns a dict of laws, for some of
-            the entries. The default is the prior itself.
-        on_collapse: when no candidate of a series is possible, "raise" a `FilterCollapse`, or
-            "continue" with a log-likelihood of -inf for that series.
-        checkpoint: recompute each step in the backward pass, and store only its N particles.
-            That spares a network's activations, and the N·k candidates of SR with equal weights
-            or "pathwise". With `reweight` and "score", memory grows as T·N even without it.
+        model: the `StateSpaceModel` to filter.
+        num_particles: N, the number of particles for each series.
+        resampler: the resampling scheme; `SystematicResampler()` by default.
+        proposal: a module or function `(prior, x, y, step) -> Distribution` from which to draw new
+            states, given the previous states `x` and the current observation `y`. `prior` is what
+            the model's `transition(x, step)` returned; at t = 0 it is what `initial` returned, and
+            `x` is None. If the state is a dict, return a dict of distributions for any of its
+            entries. By default states are drawn from the prior.
+        on_collapse: what to do when all particles of a series have zero weight: "raise" a
+            `FilterCollapse`, or "continue" with a log-likelihood of -inf for that series.
+        checkpoint: save memory in training, by storing only the N particles of each step and
+            recomputing the rest in the backward pass. It helps with large networks, and with the
+            N·k candidates of semi-independent resampling. With `reweight=True` and
+            `gradient="score"`, those candidates are not stored in any case.
     """
 
     def __init__(
@@ -71,16 +79,19 @@ class ParticleFilter(ParticleMethod):
 
         Args:
             y: observations `[*batch, T, Dy]`, or `[T]` for one scalar series. NaN means missing.
-            inputs: `[*batch, T, Du]`, which the model reads as `step.inputs`.
-            state: where to resume from.
-            seed: makes the run repeatable, and leaves the global random state as it was. A run
-                resumed with the same seed equals the unbroken one.
-            history: keep each step's particles, weights and ancestors.
+            inputs: known covariates or controls `[*batch, T, Du]`, which the model reads as
+                `step.inputs`.
+            state: the `FilterState` of an earlier run, to continue that run with the steps in `y`.
+            seed: makes the run repeatable, and leaves the global random state as it was. A run that
+                is resumed with the same seed gives the same results as an unbroken one.
+            history: keep each step's particles, weights and ancestors, as `smooth` and `predict`
+                need.
             progress: show a progress bar.
             expect: a function from particles `[N, *batch, Dx]` to `[N, *batch, ...]`, whose
                 weighted mean at each step becomes `result.expectation`.
-            lengths: `[*batch]`, how many steps each series has. Later rows of `y` and `inputs`
-                may hold anything. A forecast or a resumed run starts from each series' own end.
+            lengths: integers `[*batch]`, the number of steps in each series, if some are shorter
+                than T. Later rows of `y` and `inputs` are ignored. A forecast or a resumed run
+                starts from each series' own end.
         """
         if _torch_internals.transformed():
             _derivatives.refuse_to_map(self, y, inputs, state)
@@ -99,10 +110,13 @@ class ParticleFilter(ParticleMethod):
         *,
         seed: int | None = None,
     ) -> FilterState:
-        """Take in one observation `y_t` `[*batch, Dy]`, and return the next `FilterState`.
+        """Filter one more observation, and return the new `FilterState`.
 
-        `state` is the last one, or None at the start. `inputs` is `[*batch, Du]`, and `seed` is as
-        in `forward`.
+        Args:
+            y_t: the observation, `[*batch, Dy]`. NaN means missing.
+            state: what the previous call returned, or None for the first observation.
+            inputs: this step's inputs, `[*batch, Du]`.
+            seed: as in `forward`.
         """
         placement = _runtime.placement(self)
         y = _data.one_step("y", y_t, placement[1])
@@ -113,10 +127,14 @@ class ParticleFilter(ParticleMethod):
         return _outcomes.state(task, self._watched_run(task))
 
     def predict(self, result: FilterResult, *, seed: int | None = None) -> Forecast:
-        """A `Forecast` of each step of a run, given only the observations before that step.
+        """Make the one-step-ahead predictions of a finished run, as a `Forecast`.
 
-        `result` must have a history. Its `residuals` show whether the model is any good. It has no
-        gradient, and `seed` is as in `forward`.
+        Each step's state and observation are drawn given only the observations before that step. To
+        check the model, compare them with the data by `Forecast.residuals`. They have no gradient.
+
+        Args:
+            result: a run with `history=True`.
+            seed: as in `forward`.
         """
         _checks.instance("result", result, FilterResult)
         if (history := result.history) is None:
@@ -127,7 +145,7 @@ class ParticleFilter(ParticleMethod):
         return _sampling.predictions(self._for_sampling(self._predictions), laws, result, seed)
 
     def _may_skip_forward(self) -> bool:
-        """Whether no subclass, hook or transform would notice."""
+        """Whether `step` may bypass `forward`: no subclass, hook or transform would notice."""
         if torch.compiler.is_compiling() or _torch_internals.transformed():
             return False
         return type(self).forward is _FORWARD and _torch_internals.is_called_plainly(self)
@@ -137,15 +155,17 @@ _FORWARD = ParticleFilter.forward
 
 
 class AuxiliaryParticleFilter(ParticleFilter):
-    """A particle filter that picks parents by how well they foresee y (Pitt and Shephard, 1999).
+    """The auxiliary particle filter (Pitt and Shephard, 1999).
 
-    The look-ahead is divided out of the children's weights, so the likelihood estimate is
-    unbiased whenever the resampler's is. Shapes and the other arguments: `ParticleFilter`.
+    Before resampling, each particle's weight is multiplied by a look-ahead: an estimate of how well
+    it predicts the next observation. That factor is divided out of its children's weights, so the
+    likelihood estimate is unbiased whenever the resampler's is. Shapes and the other arguments are
+    those of `ParticleFilter`.
 
     Args:
-        look_ahead: a module or function `(x, y, step) -> [N, *batch]`, an approximation of
-            log p(y | x) for the previous states `x`. It must be finite wherever that is. The
-            default is the observation's density at the transition's mean, mixed with a
+        look_ahead: a module or function `(x, y, step) -> [N, *batch]` that approximates log p(y |
+            x), where `x` holds the previous states. It must be finite wherever the true value is.
+            The default is the observation's density at the transition's mean, mixed with a
             constant: that density alone is too narrow, and would rule out good parents.
     """
 

@@ -1,4 +1,4 @@
-"""Maximum likelihood in one call."""
+"""Maximum-likelihood estimation of a model's parameters."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -41,28 +41,33 @@ def fit(
     progress: bool = True,
     distributed: bool = True,
 ) -> Fit:
-    """Fit all trainable parameters of `pf.model` by maximum likelihood, and leave it at them.
+    """Fit all trainable parameters of `pf.model` by maximum likelihood, and return a `Fit`.
 
-    A batch of starts searches by iterated filtering (Ionides and colleagues, 2015), and the best
-    are polished by a discounted gradient (Tan, Hooker and Ionides, 2024). With a `KalmanFilter`
-    the fit is exact. Ctrl-C ends it early, with the best point so far. If it fails, the model is
-    left as it was.
+    The model is left at the estimates. The search begins with iterated filtering from several
+    starting points (IF2; Ionides et al., 2015). The best are refined by gradient ascent, with the
+    discounted gradient of Tan, Hooker and Ionides (2024). Standard errors come from the curvature
+    of the log-likelihood at the maximum. With a `KalmanFilter`, BFGS maximises the exact
+    likelihood.
+
+    Ctrl-C ends the search early, with the best point so far. If the fit fails, the model is left as
+    it was.
 
     Args:
-        pf: its model, proposal and number of particles are used, compiled where possible.
-            A `TwistedSMC` gives every likelihood and gradient, and a plain filter only searches.
+        pf: the filter, whose model, proposal and number of particles are used. It is compiled where
+            possible. With a `TwistedSMC`, all likelihoods and gradients come from twisted runs, and
+            only the iterated filtering is untwisted.
         y, inputs, lengths: as for a filter. The series of a batch share the parameters.
-        search: `{name: (low, high)}`, a box from which further starts are drawn. The ends may be
-            tensors. The estimates are free to leave it.
+        search: `{name: (low, high)}`, ranges of the parameters from which further starting points
+            are drawn. The ends may be tensors. They do not bound the estimates.
         seed: makes the fit repeatable, unless `max_time` cuts it short.
-        starts: how many, with the model's own values. By default 16 with a box and 4 without, or
-            for a `KalmanFilter` 6 and 1.
-        max_time: a budget in seconds, which the stages share.
-        resume: an earlier `Fit` of this model, from whose points to go on.
-        logger: a `TensorBoardLogger`, for each start's likelihood, parameters and ESS.
+        starts: the number of starting points, of which the first is the model's current values. By
+            default 16 with `search` and 4 without, or for a `KalmanFilter` 6 and 1.
+        max_time: a time budget for the whole fit, in seconds.
+        resume: an earlier `Fit` of this model, whose search is to be continued.
+        logger: a `TensorBoardLogger`, which gets each start's log-likelihood, parameters and ESS.
         progress: show a progress bar.
-        distributed: under `torchrun`, share the starts among the ranks. All must then call this
-            with the same model and data, and all get the result.
+        distributed: under `torchrun`, share the starts among the processes. All must then call
+            `fit` with the same model and data, and all get the result.
     """
     clock = Clock(None if max_time is None else _checks.positive("max_time", max_time), progress)
     if not isinstance(pf, ParticleFilter | TwistedSMC | KalmanFilter):

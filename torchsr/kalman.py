@@ -21,15 +21,16 @@ __all__ = ["KalmanFilter", "KalmanResult"]
 @registered
 @dataclass(frozen=True, eq=False)
 class KalmanResult(Record):
-    """The exact moments of the states, and the exact likelihood. Pass it as `state` to go on.
+    """The exact moments of the states, and the exact log-likelihood.
 
-    Past the end that `lengths` gave a series, its increments are 0 and its moments repeat.
+    Pass it as `state` to resume the run. With `lengths`, a series that has ended has increments of
+    0, and its moments repeat their last values.
 
     Attributes:
         mean, variance: `[*batch, T, Dx]`, or for a named state dicts of such.
-        covariance: `[*batch, T, Dx, Dx]`, of a named state's entries end to end.
-        log_likelihood_increments: `[*batch, T]`.
-        log_likelihood: `[*batch]`, from the very first step even in a resumed run.
+        covariance: `[*batch, T, Dx, Dx]`. A named state's entries are concatenated.
+        log_likelihood_increments: `[*batch, T]`, log p(y_t | y before t).
+        log_likelihood: `[*batch]`, of all observations so far, those before a resumed run included.
     """
 
     mean: Any
@@ -51,8 +52,10 @@ class KalmanResult(Record):
 @registered
 @dataclass(frozen=True, eq=False)
 class _ExactForecast(Forecast):
-    """Gaussians in place of samples. Each of `_state` and `_y` is `[2, *batch, T, D]`, the mean and
-    the standard deviation."""
+    """A `Forecast` that holds Gaussians in place of samples.
+
+    `_state` and `_y` are `[2, *batch, T, D]`: the means and the standard deviations.
+    """
 
     _state: Any = None
     _y: Any = None
@@ -80,13 +83,18 @@ def _quantile(moments: Tensor, q: Any) -> Tensor:
 
 
 class KalmanFilter(nn.Module):
-    """The Kalman filter: batched, differentiable to any order, and with gaps.
+    """The Kalman filter and smoother, for a batch of series with any missing values.
 
-    It takes any model whose laws are Gaussian, with means that are affine in the state and noise
-    that does not depend on it, and raises a `TypeError` that names the cause for any other. The
-    laws may vary with time, the inputs and `step.previous_y`, and their noise may be singular.
+    It takes the same models as `ParticleFilter`, provided that their distributions are Gaussian,
+    with means that are affine in the state and covariances that do not depend on it. For any other
+    model it raises a `TypeError` that names the cause. The distributions may vary with time, the
+    inputs and `step.previous_y`, and their covariances may be singular.
 
-    It works on square roots of covariances in float64, and returns the module's dtype.
+    The results are differentiable to any order. For stability it propagates square roots of the
+    covariances in float64 (Kailath, Sayed and Hassibi, 2000), and returns the module's dtype.
+
+    Args:
+        model: a linear-Gaussian `StateSpaceModel`, such as `LinearGaussian`.
     """
 
     def __init__(self, model: StateSpaceModel) -> None:
@@ -103,23 +111,25 @@ class KalmanFilter(nn.Module):
             y: observations `[*batch, T, Dy]`. NaN means missing, so steps of NaN at the end give
                 the exact forecast.
             inputs: `[*batch, T, Du]`, which the model reads as `step.inputs`.
-            state: an earlier result, from whose last step to go on.
-            lengths: `[*batch]`, how many steps each series has. Later rows of `y` and `inputs`
-                may hold anything. A resumed run starts from each series' own end.
+            state: the result of an earlier run, to continue that run with the steps in `y`.
+            lengths: integers `[*batch]`, the number of steps in each series, if some are shorter
+                than T. Later rows of `y` and `inputs` are ignored. A resumed run starts from each
+                series' own end.
         """
         return self._run(y, inputs, state, lengths, smoothing=False)
 
     def smooth(
         self, y: Any, inputs: Any = None, state: KalmanResult | None = None, *, lengths: Any = None
     ) -> KalmanResult:
-        """As `forward`, but each state given all of `y`."""
+        """As `forward`, but the moments are those of each state given all of `y`."""
         return self._run(y, inputs, state, lengths, smoothing=True)
 
     @torch.no_grad()
     def predict(self, result: KalmanResult, *, seed: int | None = None) -> Forecast:
-        """The exact `Forecast` of each step of a run, given only the observations before that step.
+        """Make the exact one-step-ahead predictions of a finished run, as a `Forecast`.
 
-        It has the methods of a particle filter's, and no samples. `seed` has no effect.
+        It has the same methods as a particle filter's, but no samples. `seed` has no effect, and is
+        accepted so that the two filters can be swapped.
         """
         _checks.instance("result", result, KalmanResult)
         if (kept := result._run) is None:
@@ -191,7 +201,7 @@ class KalmanFilter(nn.Module):
 
 
 def _last_step(result: KalmanResult) -> KalmanResult:
-    """Enough to resume from, so that a chain of runs does not keep all its links."""
+    """Only what resuming needs, so that a result does not keep all earlier ones alive."""
 
     def last(series: Tensor, axis: int = -2) -> Tensor:
         return series.narrow(axis, -1, 1).detach().clone()

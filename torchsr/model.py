@@ -1,4 +1,4 @@
-"""The interface that users' models implement."""
+"""The base class of state-space models."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,16 +16,22 @@ __all__ = ["StateSpaceModel", "Step"]
 
 
 class StateSpaceModel(_Constrained):
-    """A hidden Markov model, written as three methods.
+    """A state-space (hidden Markov) model. Subclass it, and write three methods.
 
-    `x` has shape `[..., *batch, Dx]`, with any number of particle axes in front. A distribution
-    is elementwise over the last axis, or has that axis as its event.
+    `initial` gives the distribution of the first state, `transition` that of a state given the
+    previous one, and `observation` that of an observation given the state.
 
-    `initial` and `transition` return a distribution, the state itself as a tensor, or a dict of
-    either. `x` is then a dict with the same keys, in which each entry has its own last axis and
-    dtype. Both methods may draw with `step.sample`, and weigh with `step.factor`.
+    The methods work on all particles at once. The state `x` has shape `[..., *batch, Dx]`: any
+    number of particle axes, then the axes that count series, then the state's coordinates. A
+    distribution may be elementwise over the last axis, as `Normal` is, or have that axis as its
+    event, as `MultivariateNormal` does.
 
-    It is an `nn.Module`, whose attributes may also be declared as a `torchsr.Parameter`.
+    `initial` and `transition` may also return the new state itself as a tensor, after drawing any
+    noise with `step.sample`, and may add to the log-weights with `step.factor`. For a named state,
+    they return a dict of distributions or tensors. `x` is then a dict with the same keys, in which
+    each entry has its own last axis and dtype.
+
+    A model is an `nn.Module`. For a parameter with a constraint, use `Parameter`.
     """
 
     # What `compile` leaves.
@@ -38,31 +44,39 @@ class StateSpaceModel(_Constrained):
         self.register_buffer("_placement", torch.empty(0), persistent=False)
 
     def initial(self, step: Step) -> Any:
-        """The law of the first state, `[Dx]` or `[*batch, Dx]`. A scalar law means Dx = 1."""
+        """The distribution of the first state, over `[Dx]` or `[*batch, Dx]`.
+
+        A scalar distribution means Dx = 1.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define `initial(self, step)`.")
 
     def transition(self, x: Any, step: Step) -> Any:
-        """The law `[..., *batch, Dx]` of the state at `step.t`, given the one before it."""
+        """The distribution of the state at `step.t`, given the previous state `x`.
+
+        Both have shape `[..., *batch, Dx]`.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define `transition(self, x, step)`.")
 
     def observation(self, x: Any, step: Step) -> Any:
-        """The law `[..., *batch, Dy]` of the observation at `step.t`, given that step's state.
+        """The distribution of the observation `[..., *batch, Dy]`, given the state `x`.
 
-        Or a tuple of laws, which take y's columns in order. Or a function from `y` `[*batch, Dy]`,
-        NaN included, to log-weights `[..., *batch]`.
+        It may also return a tuple of distributions, which take the columns of y in order. Or it may
+        return a function that maps `y` `[*batch, Dy]`, with any NaN left in, to log-weights
+        `[..., *batch]`. Such a model can be filtered, but not simulated.
         """
         raise NotImplementedError(
             f"{type(self).__name__} must define `observation(self, x, step)`."
         )
 
     def compile(self, *args: Any, strict: bool = False, **kwargs: Any) -> None:
-        """On the CPU, run `simulate` and `torchsr.smooth` as machine code from now on.
+        """Compile `simulate` and `torchsr.smooth` for this model, to machine code for the CPU.
 
-        Their results keep their law, though a seed gives other draws. What cannot be compiled runs
-        eagerly, with one warning. `torch.compile`'s own arguments go to `nn.Module.compile`.
+        Their results have the same distribution as before, though a given seed gives different
+        draws. What cannot be compiled runs eagerly, and warns once with the reason. Any of
+        `torch.compile`'s arguments are passed to `nn.Module.compile` instead.
 
         Args:
-            strict: raise a `RuntimeError` in place of that warning.
+            strict: raise a `RuntimeError`, instead of warning, if the model cannot be compiled.
         """
         _checks.instance("strict", strict, bool)
         if args or kwargs or type(self).forward is not nn.Module.forward:
@@ -83,9 +97,10 @@ class StateSpaceModel(_Constrained):
         """Draw states `[*batch, T, Dx]` and observations `[*batch, T, Dy]`, with no gradient.
 
         Args:
-            num_steps: T.
-            batch_shape: `*batch`, or the number of series.
-            inputs: `[*batch, T, Du]`.
+            num_steps: T, the number of time steps.
+            batch_shape: `*batch`, or the number of series. By default there is one, with no batch
+                axis.
+            inputs: known covariates or controls, `[*batch, T, Du]`.
             seed: makes the draw repeatable, and leaves the global random state as it was.
         """
         _checks.integer("num_steps", num_steps, minimum=1)

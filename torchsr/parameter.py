@@ -27,9 +27,9 @@ class Parameter:
     `model.beta = 0.7` sets it, and `model.raw_beta.requires_grad_(False)` freezes it.
 
     Args:
-        value: a number, or anything that makes a tensor. It must lie inside the constraint, and
-            not on its boundary.
-        constraint: any of `torch.distributions.constraints` that `transform_to` knows.
+        value: the initial value: a number, a tensor, or anything that converts to one. It must lie
+            strictly inside the constraint.
+        constraint: any of `torch.distributions.constraints` that `transform_to` supports.
     """
 
     def __init__(self, value: Any, constraint: Constraint = constraints.real) -> None:
@@ -61,10 +61,11 @@ class Parameter:
 
 
 class _Constrained(nn.Module):
-    """Reads `raw_<name>` as `<name>`, for each name in `_raw_domains`.
+    """A module whose attribute `<name>` is the constrained value of its parameter `raw_<name>`.
 
-    A float32 module remembers its starting values in float64, in `_wide_digits`, and `.double()`
-    gives those digits back to every entry that has not changed since.
+    `_raw_domains` maps those names to their constraints. A float32 module also keeps its initial
+    values in float64, in `_wide_digits`, so that `.double()` can restore the full precision of
+    every entry that has not changed since.
     """
 
     # The compiled engine would otherwise take other digits for another structure.
@@ -156,7 +157,7 @@ def _declare(module: _Constrained, name: str, parameter: Parameter) -> None:
 
 
 def _assign(module: _Constrained, name: str, value: Any) -> None:
-    """In place, so that an optimiser goes on training it."""
+    """Set a parameter's value in place, so that an existing optimiser goes on training it."""
     value, shape = _data.as_tensor(name, value), getattr(module, name).shape
     if not _checks.broadcasts_to(value.shape, shape):
         raise ValueError(

@@ -1,4 +1,7 @@
-"""Proposals that look at the observation before they draw."""
+"""Ready proposals, which use the current observation to draw better particles.
+
+Pass one as the `proposal` of a `ParticleFilter`.
+"""
 
 import math
 from typing import Any
@@ -19,17 +22,19 @@ __all__ = ["GaussianProposal", "LinearizedProposal"]
 
 
 class LinearizedProposal(nn.Module):
-    """Conditions a Gaussian prior on a Gaussian observation, linearised with autograd.
+    """A Gaussian proposal from one extended Kalman update of each particle.
 
-    Each parent gets one extended Kalman update (Doucet, Godsill and Andrieu, 2000), so for a
-    linear model this is the locally optimal proposal. It has no parameters, and skips missing
-    coordinates. It maps a prior and `y` `[*batch, Dy]` to a Gaussian over `[M, *batch, Dx]`.
+    The observation's mean is linearised by autograd at the transition's mean (Doucet, Godsill and
+    Andrieu, 2000). For a linear model this is the locally optimal proposal. The model's transition
+    and observation must both be Gaussian, and the transition's covariance may be singular. It has
+    no parameters, and skips the missing coordinates of `y` `[*batch, Dy]`. For M particles it
+    returns a Gaussian over `[M, *batch, Dx]`.
 
-    One Gaussian covers one mode. Where the observation is far from linear over the prior's
-    spread, as a square is near 0, semi-independent resampling from the prior can do better.
+    A Gaussian covers only one mode. Where the observation is far from linear over the transition's
+    spread, as a square is near 0, semi-independent resampling with no proposal can do better.
 
-    The prior's noise may be singular. A named state's entries must be Gaussian or tensors; the
-    former are updated together, and each gets its marginal.
+    Each entry of a named state must be Gaussian or a tensor. The Gaussian ones are updated jointly,
+    and each is then drawn from its marginal.
     """
 
     def forward(self, prior: Any, x: Any, y: Tensor, step: Step) -> Any:
@@ -76,16 +81,19 @@ class LinearizedProposal(nn.Module):
 
 
 class GaussianProposal(nn.Module):
-    """A neural Gaussian proposal with a full covariance, which starts out equal to the prior.
+    """A learnable Gaussian proposal with a full covariance, computed by a small neural network.
 
-    The network corrects a Gaussian prior in units of that prior's own spread. It sees how far y
-    lies from what the model predicts, and how that prediction responds to the state, both in
-    units of the predicted spread; so the data needs no scaling. Missing coordinates are flagged.
-    It maps a prior and `y` `[*batch, Dy]` to a Gaussian over `[M, *batch, Dx]`.
+    The model's transition must be Gaussian. The network shifts and rescales that Gaussian, and
+    leaves it unchanged until it is trained, for instance by maximising the filter's log-likelihood.
+    For M particles it returns a Gaussian over `[M, *batch, Dx]`.
+
+    The network's inputs include the prediction error of `y` `[*batch, Dy]`, the prediction's
+    sensitivity to the state, and which coordinates are missing. Inputs and outputs are standardised
+    by the model's own spread, so the data needs no scaling.
 
     Args:
-        state_dim, obs_dim: Dx and Dy. Of a named state, Dx counts the Gaussian entries; any
-            others must be tensors.
+        state_dim, obs_dim: Dx and Dy. For a named state, Dx is the total size of the Gaussian
+            entries; any others must be tensors.
         hidden_dim: the width of the hidden layer.
     """
 

@@ -1,4 +1,4 @@
-"""What filters return."""
+"""What the particle filters return: states, histories, results and forecasts."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -47,7 +47,7 @@ class _Cloud(Record):
         return _quantile(self.particles, self.log_weights, q, self._angles)
 
     def covariance(self) -> Tensor:
-        """The weighted covariance `[*batch, Dx, Dx]`, of a named state's entries end to end."""
+        """The weighted covariance `[*batch, Dx, Dx]`. A named state's entries are concatenated."""
         packed = _states.pack(self.particles).to(self.log_weights.dtype)
         packed = _weights.around_the_mean(packed, self.log_weights, self._angles)
         return _weights.covariance(packed, self.log_weights)
@@ -60,19 +60,20 @@ class _Cloud(Record):
 @registered
 @dataclass(frozen=True, eq=False)
 class FilterState(_Cloud):
-    """A filter after one step. Pass it as `state` to resume the run.
+    """The weighted particles after one time step. Pass it as `state` to resume the run.
 
     Attributes:
-        t: the index of that step, so 0 after the first observation. After a run with `lengths`
-            it is the latest series' step, and each series still goes on from its own.
+        t: the index of that step, so 0 after the first observation. After a run with `lengths` it
+            is that of the series that got furthest, but each series resumes from its own end.
         particles: `[N, *batch, Dx]`. For a named state a dict, as are `mean` and `variance`.
         log_weights: `[N, *batch]`, normalised over axis 0.
-        log_likelihood: `[*batch]`, of all observations so far.
+        log_likelihood: `[*batch]`, the estimated log-likelihood of all observations so far.
         mean, variance: `[*batch, Dx]`, of the weighted particles.
-        ess: `[*batch]`, the effective sample size of the step's first N weighted candidates, or
-            under `k="auto"` of its survivors.
+        ess: `[*batch]`, the effective sample size, 1 / Σw². It is that of the step's first N
+            weighted candidates, or under `k="auto"` that of the N particles that were kept.
         distinct: `[*batch]`, how many different particles the step's resampling kept.
-        draws: `[*batch]`, how many candidates the step drew; None in a file of format 1.
+        draws: `[*batch]`, how many candidate states the step drew from the proposal, which measures
+            its cost; None if loaded from a file of format 1.
     """
 
     t: int
@@ -94,7 +95,10 @@ class FilterState(_Cloud):
     _behind: Tensor | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        """Make a state from `dataclasses.replace` agree with itself. Filters skip this."""
+        """Recompute what depends on the particles, which `dataclasses.replace` may have changed.
+
+        Filters build their states with `_of`, which skips this.
+        """
         log_weights = _particle_sets.normalised(self.particles, self.log_weights)
         if log_weights.shape[1:] != self.log_likelihood.shape:
             raise ValueError(
@@ -109,14 +113,14 @@ class FilterState(_Cloud):
 
     @classmethod
     def from_particles(cls, particles: Any, log_weights: Any = None, t: int = 0) -> "FilterState":
-        """A state with your own particles, and a log-likelihood of 0.
+        """Make a state from your own particles, to start a filter from. Its log-likelihood is 0.
 
         Args:
             particles: `[N, *batch, Dx]`, `[N]` for one scalar series, or a dict of such. A tensor
                 keeps its dtype, and other real numbers get torch's default.
             log_weights: `[N, *batch]`, which need not be normalised; equal by default.
-            t: the step that the particles describe. A filter moves them on to step t + 1, at
-                which `step.previous_y` is NaN.
+            t: the time step that the particles describe. A filter continues at step t + 1, where
+                `step.previous_y` is NaN.
         """
         particles, log_weights = _particle_sets.converted(particles, log_weights)
         zero = log_weights.new_zeros(log_weights.shape[1:])
@@ -134,10 +138,11 @@ class FilterState(_Cloud):
         )
 
     def resample(self, num_particles: int, seed: int | None = None) -> "FilterState":
-        """This state with `num_particles` of equal weight, drawn by systematic resampling.
+        """Resample systematically to `num_particles` particles of equal weight.
 
-        The time and the log-likelihood carry over, and so does the gradient, by the score term.
-        `seed` makes the draw repeatable, and leaves the global random state as it was.
+        Use it to continue a run in a filter of another size. The new state has the same time and
+        log-likelihood, and gradients account for the resampling as with `gradient="score"`. `seed`
+        makes the draw repeatable, and leaves the global random state as it was.
         """
         size = _checks.integer("num_particles", num_particles, minimum=1)
         weights = self.log_weights.detach().exp()
@@ -161,14 +166,15 @@ class FilterState(_Cloud):
 @registered
 @dataclass(frozen=True, eq=False)
 class History(_Cloud):
-    """Every step's particles, kept with `history=True`.
+    """The weighted particles of every time step, which a filter keeps with `history=True`.
 
-    Its methods summarise every step, so their results have the axis T after `*batch`.
+    Its methods summarise each step's filtering distribution, so their results have the axis T after
+    `*batch`.
 
     Attributes:
         particles: `[N, *batch, T, Dx]`, or a dict of such.
-        log_weights: `[N, *batch, T]`.
-        ancestors: `[N, *batch, T]`, each particle's parent among those of the step before.
+        log_weights: `[N, *batch, T]`, normalised over axis 0.
+        ancestors: `[N, *batch, T]`, the index of each particle's parent in the previous step.
         inputs: the run's inputs `[*batch, T, Du]`, or None.
     """
 
@@ -186,21 +192,22 @@ class History(_Cloud):
 @registered
 @dataclass(frozen=True, eq=False)
 class FilterResult(Record):
-    """A filter's run over T steps.
+    """The result of filtering T time steps.
 
-    Past the end that `lengths` gave a series, its increments and draws are 0, and all else repeats
-    its last step.
+    With `lengths`, a series that has ended has increments and draws of 0, and its other fields
+    repeat their last values.
 
     Attributes:
-        mean, variance: `[*batch, T, Dx]`, or for a named state dicts of such.
+        mean, variance: `[*batch, T, Dx]`, of each state given the observations up to its own step.
+            For a named state they are dicts.
         ess, distinct, draws: `[*batch, T]`, as in `FilterState`.
         log_likelihood_increments: `[*batch, T]`, the estimates of log p(y_t | y before t).
-        running_log_likelihood: `[*batch, T]`, their running sum, from the very first step even
-            in a resumed run.
-        log_likelihood: `[*batch]`, the last of those.
-        state: the last `FilterState`.
-        history: a `History`, with `history=True`.
-        expectation: `[*batch, T, ...]`, with `expect=function`.
+        running_log_likelihood: `[*batch, T]`, their cumulative sum. In a resumed run it includes
+            the earlier steps.
+        log_likelihood: `[*batch]`, the estimated log-likelihood of all observations so far.
+        state: the last `FilterState`, from which to resume or forecast.
+        history: a `History` if the filter was called with `history=True`, or else None.
+        expectation: `[*batch, T, ...]`, the weighted mean of the function `expect`, or None.
     """
 
     mean: Any
@@ -221,10 +228,13 @@ class FilterResult(Record):
 @registered
 @dataclass(frozen=True, eq=False)
 class Forecast(Record):
-    """Weighted samples of H steps: the next ones from `forecast`, or each given the observations
-    before it from `predict`. Take their means by the methods, which allow for the weights.
+    """Weighted samples of the states and observations at H time steps.
 
-    The Kalman filter's is exact, and has no samples.
+    From `forecast`, they are paths into the future. From `predict`, they are the one-step-ahead
+    predictions of a finished run. The samples may have unequal weights, so summarise them with the
+    methods here, and not with a plain mean.
+
+    `KalmanFilter.predict` gives an exact one, which has the same methods but no samples.
 
     Attributes:
         states: `[N, *batch, H, Dx]`, or a dict of such.
@@ -259,11 +269,16 @@ class Forecast(Record):
         return _quantile(self._drawn(), self._by_step(), q, self._y_angles)
 
     def residuals(self, y: Any, seed: int | None = None) -> Tensor:
-        """Normal quantile residuals `[*batch, H, Dy]` of `y`, coordinate by coordinate.
+        """The normal quantile residuals `[*batch, H, Dy]` of the observations `y`.
 
-        If the model is right they are standard normal, and from `predict` uncorrelated in time.
-        Those of counts are randomised (Dunn and Smyth, 1996), which `seed` makes repeatable. They
-        are NaN where `y` is missing, and finite for any outlier.
+        Each is Φ⁻¹(F(y)), where F is the predictive distribution function of that coordinate. If
+        the model is right they are standard normal, and those from `predict` are uncorrelated in
+        time. They are NaN where `y` is missing, and finite even for an outlier beyond all samples.
+
+        Args:
+            y: what was observed at the predicted steps, `[*batch, H, Dy]`.
+            seed: makes the residuals of discrete observations repeatable. Those are randomised, as
+                in Dunn and Smyth (1996).
         """
         draws, log_weights = self._drawn().detach(), self._by_step().detach()
         y = self._observed(y, draws[0])

@@ -1,4 +1,4 @@
-"""Samples of whole paths given all observations."""
+"""Particle smoothing: samples of whole state paths, given all the observations."""
 
 import math
 from typing import Any
@@ -35,22 +35,25 @@ def smooth(
     num_moves: int = 2,
     seed: int | None = None,
 ) -> Any:
-    """Draw equally weighted paths `[num_paths, *batch, T, Dx]` by backward sampling.
+    """Draw state paths `[num_paths, *batch, T, Dx]` given all observations, by backward sampling.
 
-    After `model.compile()` it runs as machine code.
+    The paths have equal weights and no gradient. A named state gives a dict of paths. After
+    `model.compile()`, this runs as machine code.
 
-    A named state gives a dict of paths. Where part of the state moves without noise, as a tensor
-    or by a `Normal` of scale zero, a path goes back only to the parents that lead exactly there.
-    Past the end that `lengths` gave a series, its paths repeat their last state.
+    Part of the state may move without noise, as a tensor or as a `Normal` of scale zero. A path
+    then steps back only to particles that lead exactly to its next state. With `lengths`, the paths
+    of a series that has ended repeat their last state.
 
     Args:
         model: the model that was filtered.
         result: a run with `history=True`.
         num_paths: how many paths to draw.
-        method: "exact" weighs all N particles for each path (Godsill, Doucet and West, 2004).
-            "metropolis" starts from the ancestor and tries `num_moves` others, at a cost linear
-            in N (Bunch and Godsill, 2013). "ancestors" follows the genealogy: it needs no
-            transition density, but the paths merge as they go back.
+        method: how a path picks its previous state. "exact" weighs all N particles (Godsill, Doucet
+            and West, 2004), at a cost of N × `num_paths` a step. "metropolis" starts from the
+            particle's own ancestor and makes a few Metropolis-Hastings moves (Bunch and Godsill,
+            2013), at a cost linear in N. "ancestors" just follows the ancestors: it needs no
+            transition density, but the paths coalesce as they go back in time.
+        num_moves: the number of moves at each step, for "metropolis".
         seed: makes the draw repeatable, and leaves the global random state as it was.
     """
     _checks.instance("model", model, StateSpaceModel)
@@ -136,14 +139,14 @@ def _paths(
 
 
 class _BackwardKernel:
-    """Picks a parent for each later state, given its `ancestor` `[paths, *batch]`."""
+    """Draws a parent for each path's later state, whose `ancestor` `[paths, *batch]` is known."""
 
     def __init__(self, laws: Laws, step: Step, parents: State, log_weights: Tensor) -> None:
         self.laws, self.step, self.parents, self.log_weights = laws, step, parents, log_weights
         self.transition = Transition(laws, step, parents)
 
     def exact(self, later: State, ancestor: Tensor) -> tuple[Tensor, Tensor]:
-        """The parents, and a log-density to check."""
+        """The parents' indices, and a log-density that is finite unless the draw was invalid."""
         index, log_total = torch.empty_like(ancestor), self.log_weights.new_empty(ancestor.shape)
         rows = max(_PIECE // sum(map(Tensor.numel, _states.entries(self.parents).values())), 1)
         for start in range(0, len(ancestor), rows):

@@ -2,8 +2,8 @@
 
 
 class FilterCollapse(ValueError):
-    """No candidate of a series was possible. The message names the step and the series."""
+    """All particles of a series have zero weight. The message names the step and the series."""
 
 
 class ModelFault(ValueError):
-    """A model produced something invalid."""
+    """A model produced a NaN, an infinite value or a distribution with invalid parameters."""

@@ -11,14 +11,14 @@ _FORMAT = 3
 
 
 class Record:
-    """A frozen bundle of tensors that can be moved, detached, saved and seen into by torch."""
+    """The base of the results: a frozen set of tensors that can be moved, detached and saved."""
 
     def detach(self) -> Self:
-        """The same values, cut from the autograd graph."""
+        """A copy whose tensors are detached from the autograd graph."""
         return pytree.tree_map(Tensor.detach, self)
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
-        """As `Tensor.to`, except that integer tensors keep their dtype."""
+        """A copy with `Tensor.to` applied to every tensor. Integer tensors keep their dtype."""
 
         def move(tensor: Tensor) -> Tensor:
             if tensor.is_floating_point():
@@ -29,7 +29,7 @@ class Record:
 
     @classmethod
     def _of(cls, **fields: Any) -> Self:
-        """From the fields as they are. A frozen class's constructor shows in one step."""
+        """Make a record without calling its constructor, which is slow enough to show in `step`."""
         record = object.__new__(cls)
         vars(record).update(fields)
         return record
@@ -56,7 +56,7 @@ _R = TypeVar("_R", bound=Record)
 
 
 def registered(cls: type[_R]) -> type[_R]:
-    """Open a record to `weights_only` loading, and to pytrees, which DDP searches for outputs."""
+    """Register a record for `weights_only` loading, and as a pytree, so DDP finds its tensors."""
 
     def flatten(record: _R) -> tuple[list[Any], Any]:
         fields = vars(record)

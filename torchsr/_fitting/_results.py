@@ -1,4 +1,4 @@
-"""What a fit returns."""
+"""`Fit` and `Profile`, the results of maximum-likelihood estimation."""
 
 import math
 from dataclasses import dataclass, field
@@ -20,14 +20,17 @@ from torchsr._fitting._likelihood import quietly
 @registered
 @dataclass(frozen=True, eq=False)
 class Profile(Record):
-    """The highest log-likelihood at each of several values of one parameter.
+    """The profile log-likelihood of one parameter, as `Fit.profile` returns it.
+
+    At each of M values of that parameter, the likelihood is maximised over all the others.
 
     Attributes:
-        name: the parameter's.
-        interval: `(low, high)`. Where the likelihood did not fall far enough, the end is the
-            parameter's own bound, or infinite.
-        values, log_likelihood: `[M]`.
-        estimates: by name, where the maxima lie, each `[M, ...]`. They trace out any ridge.
+        name: the parameter's name.
+        interval: the confidence interval `(low, high)`. On a side where the likelihood never fell
+            far enough, the end is the parameter's own bound, or infinite.
+        values, log_likelihood: `[M]`, the parameter's values and the maximum at each.
+        estimates: all parameters at those maxima, by name, each `[M, ...]`. They show which
+            parameters trade off against this one.
         cutoff: the log-likelihood at the interval's ends.
     """
 
@@ -44,16 +47,18 @@ class Profile(Record):
 @registered
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Record):
-    """The outcome of `torchsr.fit`. Print it for a table.
+    """The result of `torchsr.fit`. Print it for a table of the estimates and their intervals.
 
     Attributes:
-        estimates, standard_errors: by the model's names, on the constrained scale. An error that
-            was not measured is NaN.
-        log_likelihood, log_likelihood_error: of all series together, from fresh runs, and its
-            Monte Carlo error.
-        starts: `[S]`, the log-likelihood that each start reached before the best was taken
-            further. Start 0 is the model as it was given. NaN marks one that time ran out for.
-        warnings: those that the fit gave.
+        estimates, standard_errors: dicts of tensors by parameter name, on the constrained scale on
+            which the model reads them. A standard error that could not be measured is NaN.
+        log_likelihood, log_likelihood_error: the log-likelihood of all series together at the
+            estimates, and its Monte Carlo standard error. It comes from fresh runs, since the best
+            value that a noisy search has seen is biased upwards.
+        starts: `[S]`, the log-likelihood reached from each starting point, before the best was
+            refined. Start 0 is the model as it was given. NaN marks a start that there was no time
+            for.
+        warnings: the messages of the warnings that the fit gave.
     """
 
     estimates: dict[str, Tensor]
@@ -94,15 +99,18 @@ class Fit(Record):
         max_time: float | None = None,
         progress: bool = True,
     ) -> Profile:
-        """Hold one parameter at several values, and maximise over all the others.
+        """Compute the profile likelihood of one parameter, and return a `Profile`.
 
-        Its interval allows for Monte Carlo error (Ionides and colleagues, 2017), and holds on a
-        ridge, where standard errors do not. The model is left as it was.
+        The parameter is held at several values while all the others are fitted again. The
+        confidence interval allows for Monte Carlo error (Ionides et al., 2017). Unlike a standard
+        error, it stays valid where the likelihood is skewed or has a ridge. The model is left as it
+        was.
 
         Args:
-            name: as in the table, such as "beta" or "weights[1]".
-            level: the interval's coverage.
-            num_points: how many values to begin with. More are added where an end is open.
+            name: the parameter as the fit's table lists it, such as "beta" or "weights[1]".
+            level: the confidence level.
+            num_points: how many values to begin with. More are added as needed to find the
+                interval's ends.
             max_time, progress: as for `fit`.
         """
         if (search := self._search) is None:

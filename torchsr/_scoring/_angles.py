@@ -12,16 +12,20 @@ from torchsr._core._weights import whole_turns
 
 
 class AngleNormal(Normal):
-    """An elementwise Gaussian in which some coordinates are angles, in radians.
+    """An elementwise normal distribution in which some coordinates are angles, in radians.
 
-    An angle is scored by the shorter way round the circle, so π - 0.01 and -π + 0.01 are close.
-    Draws of an angle lie in [-π, π]. The density leaves out the mass more than half a turn from
-    `loc`: under 1e-9 for a scale of 0.5 and 0.2% for a scale of 1. Use `VonMises` above that.
+    An angle's distance from `loc` is measured the shorter way round the circle, so π - 0.01 and -π
+    + 0.01 are close. Draws of an angle lie in [-π, π]. If a model's transition uses it, filters
+    report the circular mean and variance of those coordinates.
+
+    The density leaves out the mass more than half a turn from `loc`: under 1e-9 for a scale of 0.5,
+    and 0.2% for a scale of 1. For larger scales, use `VonMises`.
 
     Args:
         loc: the means, `[..., D]`.
         scale: the standard deviations, broadcast against `loc`.
-        angles: the coordinates of the last axis that are angles; all of them by default.
+        angles: the indices, along the last axis, of the coordinates that are angles; all of them by
+            default.
         validate_args: as in `torch.distributions`.
     """
 

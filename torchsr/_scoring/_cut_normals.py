@@ -91,11 +91,11 @@ class _BoundedNormal(OwnLaw):
 
 
 class TruncatedNormal(_BoundedNormal):
-    """An elementwise normal, given that it lies between `low` and `high`.
+    """An elementwise normal distribution, truncated to the interval from `low` to `high`.
 
-    Draws invert the distribution function, so `rsample` has gradients for all four parameters.
-    Densities, draws and gradients keep their digits on intervals that are very narrow, or
-    thousands of standard deviations from `loc`.
+    `rsample` inverts the distribution function, so it has gradients for all four parameters.
+    Densities, draws and gradients stay accurate on intervals that are very narrow, or thousands of
+    standard deviations from `loc`.
 
     Args:
         loc: the mean before truncation, `[..., D]`. It may lie outside the bounds.
@@ -162,13 +162,14 @@ class TruncatedNormal(_BoundedNormal):
 
 
 class CensoredNormal(_BoundedNormal):
-    """An elementwise normal, whose values beyond a bound are reported as that bound (Tobit).
+    """An elementwise normal whose values beyond a bound are reported as that bound (Tobit).
 
-    So each bound has a probability of its own. `log_prob` is the log of that probability at a
-    bound, the normal's log-density between the bounds, and -inf beyond them: record a reading
-    below a detection limit as the limit itself. `rsample` clamps a normal draw.
+    Each bound is thus a point mass. `log_prob` is the log of that mass at a bound, the normal's
+    log-density between the bounds, and -inf beyond them. So record a reading below a detection
+    limit as the limit itself. `rsample` clamps a normal draw.
 
-    In a filter, a prior and its proposal must both be censored, at the same bounds, or neither.
+    In a filter, a transition and its proposal must both be censored, at the same bounds, or
+    neither.
 
     Args:
         loc: the mean before censoring, `[..., D]`.
@@ -234,7 +235,7 @@ class CensoredNormal(_BoundedNormal):
 
 
 class _CensoredProposal(CensoredNormal):
-    """A weight jumps where a draw reaches a bound, which a pathwise gradient would miss."""
+    """Its draws get the score term: a weight jumps at a bound, which `rsample` would miss."""
 
     def __init__(self, law: CensoredNormal, prior: CensoredNormal) -> None:
         vars(self).update(vars(law), has_rsample=False, _prior=prior)
@@ -267,17 +268,19 @@ def as_proposal(proposal: Distribution, prior: Distribution) -> Distribution:
 
 
 class RoundedNormal(OwnLaw):
-    """An elementwise normal, rounded to the nearest whole number of at least 0.
+    """An elementwise normal, rounded to the nearest non-negative integer.
 
     A count k > 0 has the mass from k - ½ to k + ½, and 0 has all the mass below ½, as in the
-    measles model of He, Ionides and King (2010). `log_prob` and its gradient keep their digits
-    thousands of standard deviations out. The mean and the variance have no closed form.
+    measles model of He, Ionides and King (2010). `log_prob` and its gradient stay accurate
+    thousands of standard deviations from `loc`. The mean and the variance have no closed form, and
+    are not implemented.
 
     Args:
         loc: the mean before rounding, `[..., D]`.
-        scale: the standard deviation before rounding, broadcast against `loc`. Where it is 0,
-            the rounded `loc` is certain, and the gradient is 0. The square root of a variance of
-            0 has a NaN gradient by itself, which `variance.relu().sqrt()` avoids.
+        scale: the standard deviation before rounding, broadcast against `loc`. Where it is 0, the
+            rounded `loc` is certain, and the gradient is 0. If you compute it from a variance that
+            may be 0, write `variance.relu().sqrt()`: a plain square root gives a NaN gradient
+            there.
         validate_args: as in `torch.distributions`.
     """
 

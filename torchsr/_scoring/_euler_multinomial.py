@@ -1,4 +1,4 @@
-"""How many leave a compartment by each of several routes."""
+"""The Euler-multinomial distribution of compartment models."""
 
 import itertools
 import math
@@ -15,18 +15,18 @@ from torchsr._scoring._own_law import OwnLaw, real_dtype, widened
 
 
 class EulerMultinomial(OwnLaw):
-    """The numbers of `count` individuals who leave by each of K routes within a time `dt`.
+    """How many of `count` individuals leave a compartment by each of K routes in a time `dt`.
 
     Each leaves with probability 1 - exp(-dt Σ rates), and then takes a route in proportion to its
-    rate (Bretó, He, Ionides and King, 2009). It is pomp's `reulermultinom`. A draw is `[..., K]`,
-    and leaves out those who stay. Rates, counts and `dt` may be zero. Gradients reach `rates` and
-    `dt`, and not `count`.
+    rate (Bretó, He, Ionides and King, 2009). This is pomp's `reulermultinom`. A draw has shape
+    `[..., K]`, and does not count those who stay. Rates, counts and `dt` may be zero. `log_prob` is
+    differentiable in `rates` and `dt`, but not in `count`.
 
     Args:
         count: whole numbers `[..., 1]`, or one number. If it is an integer tensor, draws have its
             dtype. Use one for counts above 2²⁴, which float32 rounds.
-        rates: `[..., K]`, for each individual and unit of time.
-        dt: a number, or `[..., 1]`.
+        rates: `[..., K]`, the rate of each route, per individual and unit of time.
+        dt: the length of the time interval: a number, or `[..., 1]`.
         validate_args: as in `torch.distributions`.
     """
 

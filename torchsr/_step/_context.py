@@ -1,4 +1,4 @@
-"""What a model or a proposal is told about the current step."""
+"""`Step`, the argument through which a model's methods see the current time step."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -16,14 +16,14 @@ from torchsr._step._simulators import Sampler
 
 @dataclass(frozen=True, slots=True)
 class Step:
-    """What a model or a proposal is told about the current step.
+    """The current time step, as passed to a model's methods and to a proposal.
 
     Attributes:
         t: the time, counted from 0.
-        inputs: `inputs[..., t, :]`, of shape `[*batch, Du]`, or None.
+        inputs: this step's row of the run's inputs, `[*batch, Du]`, or None.
         model: the `StateSpaceModel` being run, so that a proposal can consult it.
-        previous_y: the last step's observation `[*batch, Dy]`, NaN where that was missing, or
-            None at t = 0.
+        previous_y: the previous observation `[*batch, Dy]`, with NaN where it was missing; None at
+            t = 0.
     """
 
     t: int
@@ -35,14 +35,15 @@ class Step:
     )
 
     def sample(self, law: Distribution, score: bool = False) -> Tensor:
-        """A draw from `law` for each candidate, `[..., *batch, D]`.
+        """Draw from the distribution `law`, independently for each particle: `[..., *batch, D]`.
 
-        It is reparameterised where the law allows. Otherwise the gradient passes through the
-        candidate's weight, as the score term.
+        The draw is reparameterised if `law` has `rsample`. Otherwise its gradient is estimated by
+        the score function (REINFORCE), through the particle's weight.
 
         Args:
-            score: use the score term even so. A draw that decides a comparison needs it, as the
-                waiting time of an event does, since a small change of the draw changes nothing.
+            score: use the score function even if `law` has `rsample`. Set it for a draw that is
+                only compared or rounded, such as the waiting time of an event: the outcome is then
+                a step function of the draw, so the reparameterised gradient would be zero.
         """
         _checks.instance("score", score, bool)
         if self._sampler is not None:
@@ -51,10 +52,11 @@ class Step:
         return values.detach() if score else values
 
     def factor(self, log_weight: Tensor | float) -> None:
-        """Add `log_weight` `[..., *batch]` to each candidate's, in `initial` or `transition`.
+        """Add `log_weight` `[..., *batch]` to each particle's log-weight, as `pyro.factor` does.
 
-        Unlike a weight from `observation`, it counts in gaps and forecasts too. -inf rules a
-        candidate out, which states a constraint.
+        Call it in `initial` or `transition`. Unlike the observation's density, it also applies at
+        steps with no observation, and in forecasts. A value of -inf rules a particle out, which is
+        how to state a hard constraint.
         """
         if isinstance(self._sampler, Sampler):
             self._sampler.factor(log_weight)
@@ -71,18 +73,20 @@ class Step:
         count: int | Tensor,
         until: Callable[[Any], Tensor] | None = None,
     ) -> Any:
-        """Run `state = body(state, i)` for i from 0 up to `count`, and return the last state.
+        """Run `state = body(state, i)` for `i in range(count)`, and return the final state.
 
-        Compiled, this stays a loop, so the time to compile does not grow with the count.
+        Use it in place of a Python loop over substeps or events. The compiler unrolls a Python loop
+        but keeps this one, so the time to compile does not grow with `count`.
 
         Args:
-            body: gives the next state, with the same keys, sizes and dtypes. It may draw with
-                `step.sample`, and compute or index a tensor with i. It must have no side effects.
+            body: returns the next state, with the same keys, sizes and dtypes. It may draw with
+                `step.sample`, and use `i` in arithmetic or to index a tensor. It must have no side
+                effects.
             state: a tensor `[..., *batch, D]`, or a dict of them. A number stands for D = 1.
             count: an int, or a tensor `[*batch, 1]` of whole numbers.
-            until: a function from the state to booleans `[..., *batch, 1]`. It is asked before
-                each pass, and a candidate stops once it is true. To reach `count` first is an
-                error.
+            until: a function from the state to booleans `[..., *batch, 1]`. It is checked before
+                each iteration, and a particle stops once it is true. It is then an error if a
+                particle has not stopped after `count` iterations.
         """
         return Repetition(self._sampler, self.t, body, until)(state, count)
 

@@ -1,4 +1,4 @@
-"""Ready models. Each is short enough to copy as a template."""
+"""Ready-made state-space models. Each is short enough to copy as a template."""
 
 from torchsr.models._linear_gaussian import LinearGaussian
 from torchsr.models._range_bearing import RangeBearing

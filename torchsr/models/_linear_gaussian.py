@@ -13,10 +13,13 @@ from torchsr.models._parameters import ReadyModel, Spec
 
 
 class LinearGaussian(ReadyModel):
-    """x₀ ~ N(m, P), x_t = F x_(t-1) + B u_t + c + N(0, Q), and y_t = H x_t + d + N(0, R).
+    """The linear-Gaussian state-space model, which `KalmanFilter` filters exactly.
 
-    A number stands for a 1 × 1 matrix, and any argument may have batch axes in front. A
-    covariance may be singular, and is then learned within the subspace that it spans.
+    The first state is x₀ ~ N(m, P). Then x_t = F x_(t-1) + B u_t + c + N(0, Q) for inputs u, and
+    y_t = H x_t + d + N(0, R).
+
+    A number stands for a 1 × 1 matrix, and any argument may have batch axes in front. A covariance
+    may be singular, and is then learned within the subspace that it spans.
 
     Args:
         transition_matrix, transition_cov: F and Q, `[Dx, Dx]`.
@@ -25,7 +28,7 @@ class LinearGaussian(ReadyModel):
         input_matrix: B `[Dx, Du]`, for the inputs u.
         transition_offset, observation_offset: c `[Dx]` and d `[Dy]`, or one number for all
             coordinates.
-        learn: the names of the arguments to learn, or True for all.
+        learn: the names of the arguments to make trainable, or True for all.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""Parameters that can be frozen or learned, and that stay valid while they are learned."""
+"""The base of the ready models, each of whose arguments can be either fixed or learned."""
 
 import contextlib
 import functools
@@ -20,6 +20,8 @@ _RENAMED = {"_domains": "_raw_domains", "_digits": "_wide_digits"}
 
 
 class Spec(NamedTuple):
+    """A ready model's argument, with its valid values and the number of axes that it needs."""
+
     value: Any
     domain: Domain = REAL
     min_axes: int = 0

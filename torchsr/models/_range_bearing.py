@@ -29,8 +29,8 @@ class RangeBearing(ReadyModel):
     Args:
         range_std, bearing_std: the sensor's noise, the latter in radians; numbers or `[*batch]`.
         acceleration_std: the standard deviation of the velocity's change in one step.
-        initial_mean, initial_std: the first state's Gaussian law, `[4]` or `[*batch, 4]`.
-        learn: the names of the arguments to learn, or True for all.
+        initial_mean, initial_std: of the first state, which is Gaussian; `[4]` or `[*batch, 4]`.
+        learn: the names of the arguments to make trainable, or True for all.
     """
 
     def __init__(

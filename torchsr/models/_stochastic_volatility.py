@@ -12,14 +12,17 @@ from torchsr.models._parameters import ReadyModel, Spec
 
 
 class StochasticVolatility(ReadyModel):
-    """x_t = μ + φ (x_(t-1) - μ) + N(0, σ²), and y_t ~ N(0, exp(x_t)).
+    """The stochastic volatility model: returns whose log-variance is an AR(1) process.
 
-    The log-variance x starts in its stationary law. Each argument is a number, `[D]` for D
-    independent assets, or `[*batch, D]`; states and observations are `[..., D]`.
+    The log-variance is x_t = μ + φ (x_(t-1) - μ) + N(0, σ²), and starts in its stationary
+    distribution. The return is y_t ~ N(0, exp(x_t)).
+
+    Each argument is a number, `[D]` for D independent assets, or `[*batch, D]`. States and
+    observations are `[..., D]`.
 
     Args:
         mean, persistence, scale: μ, φ in (-1, 1), and σ.
-        learn: the names of the arguments to learn, or True for all.
+        learn: the names of the arguments to make trainable, or True for all.
     """
 
     def __init__(

@@ -1,4 +1,7 @@
-"""Resampling layers and index draws. They know tensors only, and nothing of models."""
+"""Resampling schemes, as layers for a filter and as functions that draw indices.
+
+They work on tensors alone, and know nothing of models.
+"""
 
 from torchsr.resampling._base import Propagate, Resampled, Resampler
 from torchsr.resampling._classical import (

@@ -34,15 +34,16 @@ _DISCOUNTS = {"score": 1.0, "pathwise": 0.0}
 
 
 class Resampled(NamedTuple):
-    """The outcome of one step.
+    """What a `Resampler` returns: the weighted particles after one time step.
 
     Attributes:
         particles: `[N, *batch, Dx]`.
         log_weights: `[N, *batch]`, normalised over axis 0.
         ancestors: `[N, *batch]`, the index of each particle's parent.
-        log_likelihood: `[*batch]`, the step's increment; -inf if no candidate was possible.
+        log_likelihood: `[*batch]`, the estimate of log p(y_t | y before t); -inf if all candidates
+            had zero weight.
         ess: `[*batch]`, the effective sample size of the first N weighted candidates, or under
-            `k="auto"` of the survivors.
+            `k="auto"` of the N that were kept.
         distinct: `[*batch]`, how many different particles the resampling kept.
     """
 
@@ -55,7 +56,10 @@ class Resampled(NamedTuple):
 
 
 class Counted(Resampled):
-    """A step whose series took different numbers of `draws` `[*batch]`. It unpacks as six."""
+    """A `Resampled` that also has each series' number of `draws` `[*batch]`.
+
+    That is an attribute and not a field, so the tuple still unpacks into six values.
+    """
 
     draws: Tensor
 
@@ -70,21 +74,27 @@ class Counted(Resampled):
 
 
 class Resampler(nn.Module):
-    """The base of the layers that choose parents, propagate them and choose survivors.
+    """The base class of the resampling layers.
 
-    A layer of your own overrides `forward`, and sets `unbiased` if that holds.
+    A layer carries out a whole step of the filter. It chooses parents among the particles, has the
+    filter propagate them to weighted candidates, and chooses the N candidates that survive.
+    Classical schemes make only the first choice, and semi-independent resampling also the second.
+
+    To write your own, override `forward`, and set `unbiased` if that holds.
 
     Args:
-        ess_threshold: resample a series when its ESS is below this fraction of N; 1 means
-            always and 0 never.
-        gradient: "score" accounts for the selection in the gradient, which makes the
-            likelihood's gradient consistent; "pathwise" ignores it. A number from 0
-            ("pathwise") to 1 ("score") discounts the past by that factor at each selection, which
-            trades bias for noise (Tan, Hooker and Ionides, 2024).
+        ess_threshold: resample a series when its effective sample size (ESS) is below this fraction
+            of N. 1 means at every step, and 0 never.
+        gradient: how gradients treat the random choice of particles. "score" adds its score
+            function term (Ścibior and Wood, 2021), which makes the log-likelihood's gradient
+            consistent. "pathwise" ignores it, which is biased but less noisy. A number between 0
+            ("pathwise") and 1 ("score") discounts earlier terms by that factor at each resampling
+            (Tan, Hooker and Ionides, 2024).
 
     Attributes:
         unbiased: whether `exp(log_likelihood)` is an unbiased estimate of the likelihood.
-        max_candidates: the most candidates that one step may hold, over the whole batch.
+        max_candidates: the most candidates that one step may hold, over the whole batch. A larger
+            step raises a `ValueError` before it can exhaust the memory.
     """
 
     unbiased: bool = False
@@ -99,7 +109,15 @@ class Resampler(nn.Module):
             self.gradient = _checks.fraction("gradient", gradient)
 
     def forward(self, particles: Tensor, log_weights: Tensor, propagate: Propagate) -> Resampled:
-        """Take `particles` `[N, *batch, Dx]` with `log_weights` `[N, *batch]` through one step."""
+        """Take weighted particles through one time step, and return a `Resampled`.
+
+        Args:
+            particles: `[N, *batch, Dx]`. At the first step there is no state yet, and Dx is 0.
+            log_weights: `[N, *batch]`.
+            propagate: a function `(parents, copies)` that draws `copies` candidates from each of
+                `parents` `[M, *batch, Dx]`. It returns the candidates `[copies, M, *batch, Dx]` and
+                their incremental log-weights `[copies, M, *batch]`.
+        """
         _checks.weighted_particles(particles, log_weights)
         self._check_size(log_weights.shape)
 
@@ -124,18 +142,21 @@ class Resampler(nn.Module):
 
     @property
     def _draws_in_rounds(self) -> bool:
-        """Whether a step calls `propagate` as often as the weights that it reads ask for."""
+        """Whether a step calls `propagate` repeatedly, until the weights are good enough."""
         return False
 
     def _in_one_call(
         self, particles: Tensor, log_weights: Tensor, propagate: Propagate, copies: int
     ) -> tuple[Resampled, int]:
-        """A step that calls `propagate` once. A layer that would draw in rounds draws `copies`
-        instead, and returns how many the next step should."""
+        """Take a step with only one call of `propagate`, for a model that cannot be run twice.
+
+        A layer that would draw in rounds draws `copies` children of each parent instead. Also
+        returns the number of copies for the next step.
+        """
         return self(particles, log_weights, propagate), copies
 
     def _needs_only_survivors(self, shape: tuple[int, ...]) -> bool:
-        """Whether particles `[N, *batch]` may have many rivals, whose derivatives all cancel."""
+        """Whether to differentiate only the survivors `[N, *batch]`: see `_second_pass`."""
         return False
 
     def _step(self, particles: Tensor, log_weights: Tensor, propagate: Propagate) -> Resampled:
@@ -151,7 +172,7 @@ class Resampler(nn.Module):
         return num_particles
 
     def _is_near_the_limit(self, shape: tuple[int, ...]) -> bool:
-        """Whether a state of 10,000 coordinates would pass it."""
+        """Whether a state of 10,000 coordinates would exceed `max_candidates`."""
         return self._num_candidates(shape[0]) * math.prod(shape[1:]) * 1250 > self.max_candidates
 
     def _check_size(self, shape: tuple[int, ...], width: int = 1) -> None:
@@ -170,7 +191,7 @@ class Resampler(nn.Module):
         return ess < self.ess_threshold * num_particles
 
     def _selected(self, log_weights: Tensor, log_probability: Callable[[], Tensor]) -> Tensor:
-        """The log-weights of selected particles, with the selection's part in the gradient."""
+        """Add the selection's score term, which is zero in value, to the survivors' weights."""
         if (discount := self._discount) and _derivatives.possible():
             chance = log_probability()
             if _derivatives.carried_by(chance):

@@ -18,8 +18,8 @@ from torchsr.resampling._base import (
 class ClassicalResampler(Resampler):
     """Sampling importance resampling: Algorithm 1 of Lamberti et al. (2018).
 
-    Its resampling is put off to the start of the next step, so the particles that a step
-    returns are weighted, and their mean is the paper's SIS estimate.
+    Resampling is put off to the start of the next step. So the particles that a step returns are
+    still weighted, and their mean is the paper's SIS estimate.
     """
 
     unbiased = True
@@ -36,35 +36,52 @@ class ClassicalResampler(Resampler):
 
 
 class MultinomialResampler(ClassicalResampler):
-    """Draws the parents independently (Gordon et al., 1993). Shapes and arguments: `Resampler`."""
+    """Multinomial resampling (Gordon et al., 1993): N independent draws by weight.
+
+    Shapes and arguments are those of `Resampler`.
+    """
 
     def _draw(self, weights: Tensor) -> Tensor:
         return _indices.draw_multinomial(weights)
 
 
 class SystematicResampler(ClassicalResampler):
-    """Draws the parents at evenly spaced points. Shapes and arguments: `Resampler`."""
+    """Systematic resampling, the default of the filters.
+
+    The cumulative weights are inverted at N evenly spaced points with one random offset, which
+    usually adds less noise than independent draws (Douc, Cappé and Moulines, 2005). Shapes and
+    arguments are those of `Resampler`.
+    """
 
 
 class StratifiedResampler(ClassicalResampler):
-    """Draws one parent a stratum (Kitagawa, 1996). Shapes and arguments: `Resampler`."""
+    """Stratified resampling (Kitagawa, 1996).
+
+    The cumulative weights are inverted at one uniform point in each of N equal strata. Shapes and
+    arguments are those of `Resampler`.
+    """
 
     def _draw(self, weights: Tensor) -> Tensor:
         return _indices.draw_stratified(weights)
 
 
 class ResidualResampler(ClassicalResampler):
-    """Keeps ⌊Nw⌋ copies of a parent and draws the rest. Shapes and arguments: `Resampler`."""
+    """Residual resampling, as in Douc, Cappé and Moulines (2005).
+
+    A particle of weight w gets ⌊Nw⌋ copies, and the remaining places are drawn multinomially from
+    the leftover weights. Shapes and arguments are those of `Resampler`.
+    """
 
     def _draw(self, weights: Tensor) -> Tensor:
         return _indices.draw_residual(weights)
 
 
 class SoftResampler(ClassicalResampler):
-    """Soft resampling (Karkus, Hsu and Lee, 2018). Shapes and other arguments: `Resampler`.
+    """Soft resampling (Karkus, Hsu and Lee, 2018).
 
-    Parents are drawn systematically from q = αw + (1 - α)/N and weighted by w/q, so that part
-    of the gradient passes through their weights.
+    Parents are drawn systematically from the mixture q = αw + (1 - α)/N of their weights w and the
+    uniform distribution. They are then weighted by w/q, so that part of the gradient passes through
+    the weights. Shapes and the other arguments are those of `Resampler`.
 
     Args:
         alpha: α in (0, 1]. At 1 this is systematic resampling.

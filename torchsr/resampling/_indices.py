@@ -16,22 +16,25 @@ _BELOW_ONE = math.nextafter(1.0, 0.0)
 
 
 def multinomial(log_weights: Tensor) -> Tensor:
-    """Draw N indices `[N, *batch]` independently, by `log_weights` `[N, *batch]`."""
+    """Draw N ancestor indices independently, with probabilities given by `log_weights`.
+
+    Both have shape `[N, *batch]`, and the weights need not be normalised.
+    """
     return draw_multinomial(_checked(log_weights))
 
 
 def systematic(log_weights: Tensor) -> Tensor:
-    """Draw N indices `[N, *batch]` at evenly spaced points, by `log_weights` `[N, *batch]`."""
+    """Draw N ancestor indices by systematic resampling. Shapes are as in `multinomial`."""
     return draw_systematic(_checked(log_weights))
 
 
 def stratified(log_weights: Tensor) -> Tensor:
-    """Draw one index from each of N equal strata: `[N, *batch]`, as is `log_weights`."""
+    """Draw N ancestor indices by stratified resampling. Shapes are as in `multinomial`."""
     return draw_stratified(_checked(log_weights))
 
 
 def residual(log_weights: Tensor) -> Tensor:
-    """Keep ⌊Nw⌋ copies of each index and draw the rest: `[N, *batch]`, as is `log_weights`."""
+    """Draw N ancestor indices by residual resampling. Shapes are as in `multinomial`."""
     return draw_residual(_checked(log_weights))
 
 

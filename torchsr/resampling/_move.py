@@ -1,4 +1,4 @@
-"""Resample-move."""
+"""Resampling followed by Metropolis-Hastings moves, which restore the particles' diversity."""
 
 import torch
 from torch import Tensor
@@ -10,11 +10,14 @@ from torchsr.resampling._indices import draw_multinomial
 
 
 class ResampleMove(Resampler):
-    """Multinomial resampling, then k independent Metropolis-Hastings moves of each survivor.
+    """Resample-move (Gilks and Berzuini, 2001), in the form used by Lamberti et al. (2018).
 
-    This is the method of Gilks and Berzuini (2001) as Lamberti et al. (2018) compare with it: a
-    move proposes a fresh draw from the survivor's own parent. A step makes N(k + 1) draws in two
-    calls of `propagate`. Shapes and `gradient`: `Resampler`.
+    After multinomial resampling, each particle makes k independent Metropolis-Hastings moves. A
+    move proposes a fresh draw from the particle's own parent. A step takes N(k + 1) draws, in two
+    calls of `propagate`. Shapes and `gradient` are those of `Resampler`.
+
+    Args:
+        k: the number of moves for each particle and step.
     """
 
     unbiased = True

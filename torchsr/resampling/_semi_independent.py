@@ -17,32 +17,37 @@ from torchsr.resampling._schedules import SCHEDULES
 
 
 class SemiIndependentResampler(Resampler):
-    """Semi-independent resampling: Algorithm 3 of Lamberti et al. (2018).
+    """Semi-independent resampling (SR): Algorithm 3 of Lamberti et al. (2018).
 
-    A support holds one weighted candidate for each of the N parents. Each of the N survivors is
-    drawn from a support of its own, and k candidates are redrawn from one support to the next.
-    All N + (N - 1)k candidates come from one call of `propagate`. k = 0 is multinomial
-    resampling, and k = N independent resampling. Shapes and `gradient`: `Resampler`.
+    Classical resampling draws all N particles from one set of N weighted candidates, so a sharp
+    observation leaves many copies of a few. SR draws each particle from a set of its own, called a
+    support, which holds one candidate from each of the N parents. From one support to the next, k
+    candidates are drawn afresh, so a step costs N + (N - 1)k draws, made in one call of
+    `propagate`. k = 0 is multinomial resampling, and k = N is independent resampling.
 
-    `k="auto"` makes a bootstrap step where the observation is weak. Where it is sharp, it draws
-    k more children of each parent, with k chosen for each series and step. The supports are then
-    disjoint, and a survivor carries its support's weight. `result.draws` gives the cost.
+    `k="auto"` chooses k for each series and step. Where the observation is weak, it makes an
+    ordinary bootstrap step. Where it is sharp, it draws k more children of each parent, deals all
+    children into N disjoint supports, and keeps one from each with that support's mean weight.
+    `result.draws` gives the cost.
+
+    Shapes and `gradient` are those of `Resampler`.
 
     Args:
-        k: the number of redraws between supports, from 0 to N; or "auto".
-        schedule: which slots are redrawn. "sequential" replaces a uniform subset of the last
-            support (the paper's SR), "parallel" a uniform subset of the first (its NSSR), and
-            "cyclic" the next k in a random cyclic order. Cyclic propagates every parent k + 1
-            times and leaves the last k draws unused. Disjoint supports need no schedule.
-        reweight: make the likelihood estimate unbiased. With a fixed k, each survivor gets its
-            support's total weight instead of an equal one, and the parents are resampled
-            systematically. With "auto", k comes from a pilot whose draws are thrown away, and
-            weights that a few survivors dominate are not flattened.
-        ess_threshold: with a fixed k, a series whose first support has an ESS of at least this
-            fraction of N keeps that support with its weights; 1 by default. With "auto", the
-            parents are resampled when their ESS is below it; 0.5 by default.
-        max_k: with "auto", a step takes at most (max_k + 1)N draws, its pilot's included; 1,000
-            by default.
+        k: the number of candidates redrawn between supports, from 0 to N; or "auto".
+        schedule: which candidates a fixed k redraws. "sequential" replaces a random subset of the
+            previous support (the paper's SR), and "parallel" a random subset of the first (its
+            NSSR). "cyclic" takes the parents in turn, in a random order; it propagates each k + 1
+            times, and leaves the last k draws unused.
+        reweight: make the likelihood estimate unbiased. With a fixed k, the parents are then
+            resampled systematically, and each particle is weighted by its support's total weight
+            instead of equally. With "auto", k is then chosen from a pilot sample that is discarded,
+            and the weights are not tempered when a few particles dominate, as they otherwise are.
+        ess_threshold: a fraction of N. With a fixed k, a series whose first support has at least
+            this effective sample size keeps that support with its weights; 1 by default. With
+            "auto", the parents are resampled when their effective sample size is below it; 0.5 by
+            default.
+        max_k: the largest k that "auto" may choose, so that a step takes at most (max_k + 1)N
+            draws, the pilot sample included; 1,000 by default.
     """
 
     max_k = 1000
@@ -122,7 +127,8 @@ class SemiIndependentResampler(Resampler):
 class IndependentResampler(SemiIndependentResampler):
     """Independent resampling: Algorithm 2 of Lamberti et al. (2018), at N² draws a step.
 
-    This is `SemiIndependentResampler` with k = N, and has its shapes and other arguments.
+    Each particle is drawn from a fresh set of N candidates. This is `SemiIndependentResampler` with
+    k = N, and has its shapes and other arguments.
     """
 
     def __init__(

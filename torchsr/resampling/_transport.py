@@ -21,18 +21,22 @@ _ANNEALING_STEPS = 12
 
 
 class TransportResampler(Resampler):
-    """The differentiable ensemble transform of Corenflos et al. (2021).
+    """Differentiable resampling by optimal transport (Corenflos et al., 2021).
 
-    Each new parent is a weighted average of the old particles, so the step is smooth in them
-    and in their weights. That suits continuous states only, costs N² a series, and biases the
-    likelihood. `ancestors` draws one particle of each average by its share, so that an ancestor's
-    mean is the parent. Shapes and `ess_threshold`: `Resampler`.
+    Each resampled particle is a weighted average of the old ones, so the step is a smooth function
+    of the particles and their weights. That suits only continuous states, costs N² operations for
+    each series, and biases the likelihood estimate. In a filter, coordinates that move by
+    `AngleNormal` are averaged on the circle.
+
+    An average has no single ancestor, so `ancestors` holds one of the old particles, drawn by its
+    share in the average. Shapes and `ess_threshold` are those of `Resampler`.
 
     Args:
-        epsilon: the regularisation, for squared distances between standardised particles,
-            averaged over the coordinates. Larger values shrink the cloud more.
-        iterations: the number of Sinkhorn iterations; 5/ε by default, from 10 to 1,000. Too
-            few bias the gradient.
+        epsilon: the strength ε of the entropic regularisation. The transport cost is the squared
+            distance between standardised particles, averaged over the coordinates. Larger values
+            shrink the particles more towards their mean.
+        iterations: the number of Sinkhorn iterations; 5/ε by default, from 10 to 1,000. Too few
+            bias the gradient.
     """
 
     # The parents' coordinates that are angles. Only a copy from `with_angles` has any.

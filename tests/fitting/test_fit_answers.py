@@ -346,11 +346,15 @@ def test_the_interval_of_a_variance_in_a_matrix_stays_above_zero():
     fit = exactly(
         Offsets(torch.zeros(2), Parameter(torch.eye(2), constraints.positive_definite)), PAIRS
     )
-    for place, variance in enumerate(PAIRS.square().mean(0).tolist()):
-        # The log of a variance from n draws has the standard error √(2 / n).
-        ends = [variance * math.exp(z * math.sqrt(2 / len(PAIRS))) for z in (-1.96, 1.96)]
-        found = printed_interval(fit, f"covariance[{place}, {place}]")
-        assert found == pytest.approx(ends, rel=0.02)
+    # The second variance is b² + c², for the Cholesky factor's last row (b, c). The estimates of
+    # b and log c are independent, with known variances.
+    b, c = torch.linalg.cholesky(PAIRS.T @ PAIRS / len(PAIRS))[1].tolist()
+    variances, slopes = np.array([c**2 + b**2 / 2, 1 / 2]) / len(PAIRS), 2 * np.array([b, c**2])
+    error = math.sqrt(variances @ slopes**2)
+    assert b**2 + c**2 - 1.96 * error < 0
+    db, dlog_c = variances * slopes / error
+    ends = [(b + z * db) ** 2 + (c * math.exp(z * dlog_c)) ** 2 for z in (-1.96, 1.96)]
+    assert printed_interval(fit, "covariance[1, 1]") == pytest.approx(ends, rel=0.01)
 
 
 def test_a_real_vector_is_not_taken_for_logarithms():

@@ -1,4 +1,8 @@
-"""Differentiable sequential Monte Carlo with semi-independent resampling."""
+"""Differentiable sequential Monte Carlo with semi-independent resampling.
+
+Write a model as a `StateSpaceModel`, and run it with `ParticleFilter`, `TwistedSMC` or
+`KalmanFilter`. `fit` estimates its parameters, and `smooth` draws its states given all the data.
+"""
 
 import importlib
 import sys

@@ -15,8 +15,10 @@ from torchsr.results import FilterResult, History
 
 
 def by_start_time(result: FilterResult, work: Callable[[int, Tensor | None], Any]) -> Any:
-    """`work(start, lengths)`, which gives tensors `[*, *batch, ...]`, for each time at which some
-    of a run's series started."""
+    """Call `work(start, lengths)` for each time at which some of a run's series started.
+
+    Each call gives tensors `[N, *batch, ...]`, from which every series takes its own part.
+    """
     state, size, lengths = result.state, result.ess.shape[-1], result._lengths
     if lengths is None and state._behind is None:
         return work(state.t + 1 - size, None)
@@ -37,7 +39,7 @@ def task_over(
     propagation: type[Propagation],
     points: Layout,
 ) -> Task:
-    """For a mapped `propagation` at each step of a history."""
+    """The task of applying `propagation` to given `points` at each step of a history."""
     size, *batch, length = history.log_weights.shape
     # A history of format 1 has no observations.
     y = (

@@ -1,4 +1,4 @@
-"""Checks what an engine has answered, and makes of it what a filter returns."""
+"""Checks an engine's `Outcome`, and turns it into a `FilterResult` or a `FilterState`."""
 
 import dataclasses
 from typing import Any
@@ -14,7 +14,7 @@ from torchsr.results import FilterResult, FilterState, History
 
 
 def checked(task: Task, engine: Any, may_collapse: bool) -> Any:
-    """Run, check the outcome once, and look for the cause of any fault."""
+    """Run `task` on `engine`. If it fails or gives NaN, repeat it with checks to name the cause."""
     try:
         outcome = engine.run(task)
         if not (isinstance(outcome, StepOutcome) or outcome.sound):
@@ -29,7 +29,7 @@ def checked(task: Task, engine: Any, may_collapse: bool) -> Any:
 
 
 def state(task: Task, run: Outcome | StepOutcome, behind: Tensor | None = None) -> FilterState:
-    """`behind` is how many steps before `task.start` each series started."""
+    """The state after `run`. Each series began `behind` `[*batch]` steps before `task.start`."""
     last = run if isinstance(run, StepOutcome) else _last_step(task, run)
     t, behind = _lengths.clock(task.start - 1, behind, task.y.shape[-2], task.lengths)
     return FilterState._of(

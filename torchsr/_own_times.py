@@ -1,4 +1,8 @@
-"""Goes on from a state whose series stand at different times, as `lengths` leaves them."""
+"""Resumes and forecasts a batch whose series ended at different times, because of `lengths`.
+
+`step.t` is one number for the whole batch. So the batch is run once for each distinct end time, and
+each series takes its results from the run that began at its own.
+"""
 
 import contextlib
 import dataclasses
@@ -16,7 +20,7 @@ _BY_SERIES = "mean variance ess distinct draws increments running remainder expe
 
 
 def outcome(task: Task, behind: Tensor, run: Callable[[Task], Outcome]) -> Outcome:
-    """Run `task`, with each series starting so many steps `behind` `task.start`."""
+    """Run `task`, with each series starting `behind` `[*batch]` steps before `task.start`."""
     whole = None
     for steps, group in _lengths.groups(behind):
         y, lengths = _lengths.only(group, task.y, task.lengths)
@@ -46,7 +50,7 @@ def _merged(group: Tensor, own: Outcome, others: Outcome) -> Outcome:
 def forecast(
     model: Any, start: int, behind: Tensor, simulate: Callable[[Any, int], Forecast]
 ) -> Forecast:
-    """`simulate(model, start)`, with each series starting so many steps `behind` `start`."""
+    """Call `simulate(model, start)`, with each series starting `behind` steps before `start`."""
     # One run serves all series if the model never asks for the time. Should it fail, the runs
     # below show whether the fault is the model's own.
     with contextlib.suppress(Exception):
@@ -67,7 +71,11 @@ def forecast(
 
 
 class _Timeless:
-    """A model whose steps have no `t`. It notes any request for one, which a model might catch."""
+    """Wraps a model to find out whether it reads `step.t`, which raises here.
+
+    Most models do not, and one forecast then serves all series, however many end times they have.
+    `was_asked` records the attempt, since the model might catch the exception.
+    """
 
     was_asked = False
 

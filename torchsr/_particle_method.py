@@ -25,9 +25,9 @@ _children = operator.itemgetter("model", "resampler")
 class ParticleMethod(nn.Module):
     """Checks a call's arguments, makes a `Task` of them, and runs it on one of the engines."""
 
-    # Whether a series whose candidates are all invalid is impossible, as `ParticleHMM` has it.
+    # Whether invalid parameters give a series -inf instead of an error. `ParticleHMM` sets it.
     _forgiving = False
-    # What `compile` leaves: the compiled engine, or a step made by `torch.compile`.
+    # Set by `compile`: a `Compiler` for each use, or else a step made by `torch.compile`.
     _compiler: Any = None
     _forecasts: Any = None
     _predictions: Any = None
@@ -111,7 +111,7 @@ class ParticleMethod(nn.Module):
             from torchsr._compiled._compiler import Compiler
 
             self._compiler, self._fused = Compiler(strict), None
-            # A strict filter's forecast has never raised for want of compiling.
+            # Never strict: programs rely on a forecast's falling back to the eager engine.
             self._forecasts = Compiler(False, "This forecast")
             self._predictions = Compiler(strict, "This prediction")
         elif strict:
@@ -139,7 +139,7 @@ class ParticleMethod(nn.Module):
     ) -> Task:
         """Check a call's arguments, and collect them in a task of this `kind`."""
         dtype, device = placement
-        # `nn.Module` finds its children by way of an exception, which shows in a single step.
+        # Reading `self.model` goes through a caught exception, which would slow a single step.
         is_stock = type(self).__module__.startswith("torchsr.")
         model, layer = _children(self._modules) if is_stock else (self.model, self.resampler)
         y, inputs, lengths, may_have_gaps = _data.for_a_filter(y, inputs, lengths, dtype, device)

@@ -1,4 +1,4 @@
-"""Simulations, forecasts and one-step predictions, on either engine."""
+"""Carries out `simulate`, `forecast` and `predict`, on either engine."""
 
 import dataclasses
 import functools
@@ -32,7 +32,7 @@ def paths(
     previous_y: Tensor | None,
     seed: int | None,
 ) -> Paths:
-    """As `roll_out`, by a `compiler` if there is one."""
+    """Simulate `num_steps` from `x` as `roll_out` does, compiled if there is a `compiler`."""
 
     def eagerly(count: int = num_steps) -> Paths:
         with _seeds.RandomStream(seed, laws.device) as stream:
@@ -74,16 +74,16 @@ def paths(
 
 @torch.no_grad()
 def predictions(compiler: Any, laws: Laws, result: FilterResult, seed: int | None) -> Forecast:
-    """Each step's state and observation, drawn from the particles of the step before.
+    """Draw each step's state and observation from the particles of the step before.
 
-    Those are resampled first. After a sharp observation few have weight, and one child of each
-    would show little of the transition's noise.
+    Those are resampled first. After a sharp observation only a few have any weight, and a single
+    child of each would show too little of the transition's noise.
     """
     history, angles = result.history, list[tuple[int, ...]]()
     assert history is not None
 
     def run(task: Task, sweep: Any) -> dict[str, Tensor]:
-        if sweep:  # It has keys of its own, and cannot trace within a seeded stream.
+        if sweep:  # It seeds itself, and cannot trace within a seeded stream.
             drawn, log_factors, found = sweep.predictions(task, history)
         else:
             with _seeds.RandomStream(seed, laws.device), _runtime.unvalidated:

@@ -77,7 +77,7 @@ def fit(
     if logger is not None and not hasattr(logger, "_log_start"):
         raise TypeError(f"logger must be a TensorBoardLogger, not {type(logger).__name__}.")
     y, inputs, lengths, _ = _data.for_a_filter(y, inputs, lengths, *_runtime.placement(pf))
-    # Copies, since a profile may come long after.
+    # Copies, since the caller may change the data before asking for a profile.
     data = Data._make(
         each if each is None else each.detach().clone() for each in (y, inputs, lengths)
     )
@@ -89,13 +89,13 @@ def fit(
     is_exact = isinstance(pf, KalmanFilter)
     first = first_starts(coordinates, search, starts, resume, is_exact, generator)
     first = agreed(ranks, first, data, coordinates)
-    # Other runs for each rank, and for a fit that is resumed with the same seed.
+    # Different random numbers for each rank, and for a fit that is resumed with the same seed.
     generator.manual_seed(hash((seed, ranks.rank, len(first[0].trace))) % 2**62)
 
     def make_search() -> Search:
         if isinstance(pf, KalmanFilter):
             return ExactSearch(Exact(pf, data, coordinates), clock, report)
-        # A search that had ended warms up again, or it could not get any further.
+        # A finished search is reheated halfway, or its perturbations would be too small to help.
         cooled = 0.0 if resume is None or search else min(resume._cooled, 0.5)
         return ParticleSearch(Particles(pf, data, coordinates, generator), clock, report, cooled)
 

@@ -34,7 +34,7 @@ class StateSpaceModel(_Constrained):
     A model is an `nn.Module`. For a parameter with a constraint, use `Parameter`.
     """
 
-    # What `compile` leaves.
+    # Set by `compile`.
     _methods_compiler: Any = None
     _unread_by_steps = (*_Constrained._unread_by_steps, "_methods_compiler")
 

@@ -68,7 +68,7 @@ class _Constrained(nn.Module):
     every entry that has not changed since.
     """
 
-    # The compiled engine would otherwise take other digits for another structure.
+    # Attributes that the compiled engine need not watch. A change in them would force a new trace.
     _unread_by_steps: tuple[str, ...] = ("_wide_digits",)
 
     def __getattr__(self, name: str) -> Any:
@@ -132,7 +132,7 @@ def _encoded(name: str, key: str | Constraint, value: Tensor) -> Tensor:
     if value.dim() < getattr(key, "event_dim", 0) or not domain.contains(value.numpy()).all():
         raise ValueError(f"{name} must be {domain.description}, not {value.tolist()}.")
     raw = domain.to_raw(value)
-    # Torch's map onto an interval takes an end to a finite number, at which nothing moves.
+    # Torch maps an interval's end to a finite raw number, but the gradient vanishes there.
     bounds = (getattr(key, end, np.nan) for end in ("lower_bound", "upper_bound"))
     if not raw.isfinite().all() or any((value == bound).any() for bound in bounds):
         raise ValueError(

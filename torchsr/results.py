@@ -84,7 +84,7 @@ class FilterState(_Cloud):
     variance: Any
     ess: Tensor
     distinct: Tensor
-    # What rounding took from `log_likelihood`, so that small increments still add up in float32.
+    # The rounding error of `log_likelihood`, so that small increments still add up in float32.
     _remainder: Tensor = dataclasses.field(repr=False)
     draws: Tensor | None = None
     # The step's observation, which is the next one's `previous_y`.

@@ -74,7 +74,7 @@ def smooth(
     def draw(start: int, lengths: Tensor | None) -> Any:
         def run(task: Task, sweep: Any) -> Any:
             moves = {"exact": 0, "metropolis": num_moves, "ancestors": None}[method]
-            # Where the kernels meet no finite density, the eager smoother says why.
+            # The compiled smoother gives None if a density is not finite. The eager one says why.
             paths = sweep and sweep.paths(task, history, num_paths, moves)
             return (
                 _paths(laws, result, num_paths, method, num_moves, start, lengths)

@@ -1,6 +1,6 @@
-"""Decides whether rising times are one step apart, on any calendar that people keep.
+"""Decides whether increasing timestamps are one step apart, allowing for weekends and holidays.
 
-Times are seconds since the midnight that began some Thursday, as 1970 did.
+Times are in seconds since midnight on some Thursday, the weekday on which 1970 began.
 """
 
 from typing import NamedTuple
@@ -68,7 +68,7 @@ def _over_days_off(times: np.ndarray) -> np.ndarray:
 
 
 def _between_sessions(times: np.ndarray, usual: float) -> np.ndarray:
-    """Which intervals end at an hour of opening: one that recurs, with never a row just before."""
+    """Which intervals end at a daily or weekly opening time, before which there is never a row."""
     opens = np.zeros(len(times) - 1, bool)
     for period in (_DAY, _WEEK):
         hours = np.rint(times % period / usual).astype(np.int64)

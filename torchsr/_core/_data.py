@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchsr._core import _checks, _dates, _frames, _lengths, _torch_internals, _values
 
-# Python adds up this many numbers in less time than torch takes to begin.
+# Python sums this many numbers in less time than the overhead of one torch call.
 _FEW = 32
 
 
@@ -105,7 +105,7 @@ def narrowed(
 
 
 def _surely_finite(series: Tensor) -> bool:
-    """A sum is much quicker to look at than each entry."""
+    """A quick test by the sum, which may overflow and so give False for finite values."""
     is_tiny = type(series) is Tensor and series.dim() == 2 and series.numel() <= _FEW
     if is_tiny and not (_torch_internals.transformed() or torch.compiler.is_compiling()):
         return math.isfinite(sum(map(sum, series.tolist())))
@@ -118,7 +118,7 @@ def _refuse(name: str, bad: Tensor, problem: str, advice: str) -> None:
 
 
 def observations(y: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """`y` as `[*batch, T, Dy]`. Its dates are not looked at, since that takes the inputs too."""
+    """`y` as `[*batch, T, Dy]`. Its dates are not checked, since that needs the inputs too."""
     return _checked_y(_placed("y", y, device), dtype)[0]
 
 
@@ -141,10 +141,10 @@ def inputs(
 def for_a_filter(
     y: Any, inputs: Any, lengths: Any, dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, Tensor | None, Tensor | None, bool]:
-    """The three as tensors, and whether any of y may be missing.
+    """Check and convert `y`, `inputs` and `lengths`, and also say whether y may have gaps.
 
-    Past each series' end, y is NaN and the inputs repeat their last row, whatever was there. The
-    lengths are `[*batch]`, or None if no series ends early.
+    Past each series' end, y becomes NaN and the inputs repeat their last row, whatever was there.
+    The lengths are `[*batch]`, or None if no series ends early.
     """
     series, rows = _placed("y", y, device), None
     if lengths is not None and (lengths := _checked_lengths(lengths, series)) is not None:

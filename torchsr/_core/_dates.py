@@ -1,6 +1,7 @@
-"""Warns where the dates of pandas data show that its rows are not the steps of one series.
+"""Warns if the dates of pandas data are out of order, repeated, misaligned or unevenly spaced.
 
-Pandas is never imported: whoever passes its objects has loaded it.
+A filter takes each row for one time step, so such data would silently give wrong results. Pandas is
+never imported here: whoever passes its objects has already loaded it.
 """
 
 import datetime

@@ -1,4 +1,7 @@
-"""Which kinds of derivative are being taken. Forward mode ignores `requires_grad`."""
+"""Tells whether derivatives are being taken, so that work for them can be skipped if not.
+
+`requires_grad` alone does not tell, since forward mode and `torch.func` ignore it.
+"""
 
 import contextlib
 import threading
@@ -42,7 +45,7 @@ def carried_by(tensor: Tensor) -> bool:
 
 
 def first_order_only(parameters: Sequence[Tensor], reason: str) -> Tensor:
-    """A zero. If it is added to a value, that value's second derivative raises `reason`."""
+    """A zero to add to a value, so that its second derivative raises an error with `reason`."""
 
     def refuse(gradient: Tensor) -> None:
         raise RuntimeError(reason)
@@ -61,7 +64,10 @@ def first_order_only(parameters: Sequence[Tensor], reason: str) -> Tensor:
 
 
 def refuse_to_map(pf: nn.Module, *arguments: Any) -> None:
-    """`jacfwd` and `hessian` map over tangents alone, which works. Other uses of `vmap` do not."""
+    """Raise if a filter's data or parameters are under `vmap`.
+
+    `jacfwd` and `hessian` map only over tangents, which works and passes this check.
+    """
     attributes = [value for module in pf.modules() for value in vars(module).values()]
     for tensor in _torch_internals.pytree.tree_leaves([arguments, attributes]):
         if isinstance(tensor, Tensor) and _torch_internals.unwrapped(tensor)[1]:

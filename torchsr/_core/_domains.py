@@ -1,4 +1,4 @@
-"""The valid values of parameters, and maps onto them that keep learned ones valid."""
+"""The constraints on parameters, and maps from unconstrained numbers onto them."""
 
 import copy
 from collections.abc import Callable
@@ -56,7 +56,10 @@ KEYS = {domain.description: key for key, domain in DOMAINS.items()}
 
 
 def key_of(constraint: Constraint) -> str | Constraint:
-    """Torch's own map onto the positive numbers can round to 0 or overflow, so ours stands in."""
+    """The key of one of `DOMAINS` if that can stand for `constraint`, or else `constraint`.
+
+    Torch's own map onto the positive numbers can round to 0 or overflow, which ours cannot.
+    """
     if type(constraint) is type(constraints.real):
         return "real"
     bound: Any = getattr(constraint, "lower_bound", None)
@@ -77,7 +80,7 @@ def of(key: str | Constraint) -> Domain:
 
 
 def converted(key: Any, convert: Callable[[Tensor], Tensor]) -> Any:
-    """With its bounds converted, if they are tensors. Users' constraints stay as they are."""
+    """A copy of the constraint `key`, with `convert` applied to the tensors in it."""
     if isinstance(key, Tensor):
         return convert(key)
     if isinstance(key, list):

@@ -1,4 +1,4 @@
-"""Tells from Python's stack whose code is running."""
+"""Reads Python's call stack, so that warnings and errors can point at the user's own line."""
 
 import os
 import sys
@@ -18,7 +18,7 @@ _RELAYS = (_TORCH + "_tensor.py", _TORCH + "overrides.py")
 
 
 def within_the_step() -> Iterator[FrameType]:
-    """From the innermost out to the step that is being taken, or to the end."""
+    """The stack's frames, from the innermost out to the running `Propagation`, if any."""
     frame: FrameType | None = sys._getframe(1)
     while frame is not None:
         yield frame

@@ -1,4 +1,4 @@
-"""Walks the part of autograd's graph that was made lately."""
+"""Walks autograd's graph, and attaches zeros to it on which hooks can be set."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -11,7 +11,7 @@ from torchsr._core import _torch_internals
 
 
 def since(first: int, tensors: Iterable[Tensor]) -> tuple[list[Any], list[GradientEdge]]:
-    """The nodes behind `tensors` from number `first` on, and the edges that lead further back."""
+    """The nodes behind `tensors` from sequence number `first` on, and the edges to older ones."""
     pending = [(tensor.grad_fn, tensor.output_nr) for tensor in tensors]
     nodes, edges = dict[Any, None](), dict[tuple[Any, int], None]()
     while pending:
@@ -27,5 +27,5 @@ def since(first: int, tensors: Iterable[Tensor]) -> tuple[list[Any], list[Gradie
 
 
 def zero_of(sources: Iterable[Tensor]) -> Tensor:
-    """A zero that every backward pass comes by if it seeks one of `sources`."""
+    """A zero that depends on `sources`, so that a backward pass to any of them visits it."""
     return torch.stack([source[None][:0].sum() for source in sources]).sum()

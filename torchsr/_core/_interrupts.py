@@ -1,7 +1,7 @@
-"""Puts this thread's modes back after an interrupt.
+"""Restores this thread's torch modes after a `KeyboardInterrupt`.
 
-Ctrl-C may land between a mode's being set and its `with` block, or in `__exit__`. No context
-manager that is written in Python can guard against that, but a function round it can.
+Ctrl-C may arrive after a mode is set but before its `with` block begins, or inside `__exit__`. No
+context manager written in Python can guard against that, but a decorator around the whole call can.
 """
 
 import contextlib
@@ -56,7 +56,7 @@ def _since(earlier: BaseException | None, error: BaseException | None) -> Iterat
 
 
 def _finish_contexts(error: BaseException) -> None:
-    """One that was cut off would otherwise exit when it is collected, and change the modes then."""
+    """Exit the contexts that `error` cut short, or they would exit later, when collected."""
     for frame, _ in traceback.walk_tb(error.__traceback__):
         name = frame.f_code.co_name
         if name not in ("__enter__", "__exit__", "enter_context"):

@@ -21,9 +21,9 @@ def held_steps(lengths: Tensor, num_steps: int) -> Tensor:
 
 
 def held(series: Tensor, lengths: Tensor) -> Tensor:
-    """`series` `[..., T, D]`, with each one's last real row in place of its padding.
+    """`series` `[..., T, D]`, with the padding after each end replaced by the last real row.
 
-    The shape stays. So rows that several series share are real as far as the longest goes.
+    The shape is kept, so rows that several series share count as real up to the longest of them.
     """
     while lengths.dim() > series.dim() - 2:
         lengths = lengths.amax(0)
@@ -52,10 +52,10 @@ def last(series: Tensor, lengths: Tensor) -> Tensor:
 def clock(
     t: int, behind: Tensor | None, num_steps: int, lengths: Tensor | None
 ) -> tuple[int, Tensor | None]:
-    """The time after a run, given the one before it.
+    """The time `(t, behind)` after a run of `num_steps`, given the time before it.
 
-    A time is the latest series' step, and how many steps `[*batch]` each series is `behind` that
-    one, or None if none is.
+    `t` is the step of the series that has got furthest. `behind` `[*batch]` is how many steps each
+    series is short of that, or None if none is.
     """
     if lengths is None:
         return t + num_steps, behind

@@ -23,7 +23,7 @@ class ThreadMode(_torch_internals.DispatchMode):
 
 
 class DrawMode(ThreadMode):
-    """Needs to see only random operations, which compiled code still calls for its seeds."""
+    """A mode that needs to see only random operations, and so allows `torch.compile` inside."""
 
     @classmethod
     def ignore_compile_internals(cls) -> bool:

@@ -1,4 +1,4 @@
-"""What all results share: how they are moved, detached and saved."""
+"""The base class of all results, which lets them be moved, detached and saved."""
 
 from typing import Any, Self, TypeVar
 

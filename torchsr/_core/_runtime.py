@@ -1,4 +1,7 @@
-"""The settings under which a model's code runs. They hold for the calling thread alone."""
+"""The settings under which a model runs: its dtype and device, and torch's validation.
+
+They are changed for the calling thread alone.
+"""
 
 import contextlib
 import numbers
@@ -65,9 +68,10 @@ def _one_placement(tensors: Sequence[Tensor]) -> tuple[torch.dtype, torch.device
 
 
 def products_are_rounded(tensor: Tensor) -> bool:
-    """Whether torch has leave to round `tensor` to TF32 or bfloat16 in matrix products.
+    """Whether torch is allowed to round `tensor` to TF32 or bfloat16 in matrix products.
 
-    Ten bits suit a network, but move a state of 1,000 by up to 0.25. So use float64 instead.
+    Ten bits suit a neural network, but would move a state of 1,000 by up to 0.25. Callers then
+    multiply in float64.
     """
     if tensor.dtype != torch.float32:
         return False
@@ -80,7 +84,7 @@ _M = TypeVar("_M", bound=nn.Module)
 
 
 def snapshot(module: _M) -> _M:
-    """A copy of the module tree that shares its tensors, and misses later assignments."""
+    """A copy of the module tree that shares its tensors, but not later assignments to it."""
     if isinstance(module, torch.jit.ScriptModule):
         return module
     # Not `copy.copy`, which a parametrized module refuses.
@@ -124,7 +128,7 @@ class _Unvalidated:
         return self._depth.value
 
     def set_depth(self, depth: int) -> None:
-        """It counts nothing, so it also mends whatever an interrupted call has left."""
+        """Set the depth outright, which also repairs whatever an interrupted call has left."""
         with self._lock:
             self._depth.value = depth
             (self._threads.add if depth else self._threads.discard)(threading.get_ident())

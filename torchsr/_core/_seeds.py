@@ -1,8 +1,8 @@
 """Random numbers: the library's own draws, and seeded streams that no other thread can disturb.
 
 A seeded call needs generators of its own. In a process with one thread it borrows torch's global
-ones, and puts them back. Otherwise it makes new ones. The library's draws name them, and code that
-cannot, such as a user's model, runs `redirected`.
+ones, and restores them afterwards. Otherwise it makes new ones. The library passes those to its own
+draws. A user's model cannot, so it runs within `redirected`, which does that for it.
 """
 
 import contextlib
@@ -69,7 +69,7 @@ def _draw(factory: Any, size: Any, **placement: Any) -> Tensor:
 def redirected() -> AbstractContextManager:
     """Within this, torch's random functions draw from the current seeded stream, if any.
 
-    If the thread's draws are being logged, and the log overhears, it gets theirs too.
+    If a `NoiseLog` with `overhears` is active, it also records their draws.
     """
     if torch.compiler.is_compiling():
         return contextlib.nullcontext()
@@ -193,7 +193,10 @@ def _move_to(target: Position, device: torch.device) -> None:
 
 
 def take_back(target: Position, device: torch.device, borrow: bool = False) -> None:
-    """Undo the draws since `target`; if some may have been another thread's, only with `borrow`."""
+    """Rewind the generators to `target`.
+
+    Unless `borrow` is set, global generators that other threads may have used are left alone.
+    """
     if borrow or thread.generators or threading.active_count() == 1:
         _move_to(target, device)
 

@@ -23,6 +23,7 @@ _WHOLE = "(state)"
 
 
 def entries(x: Any) -> dict[str, Any]:
+    """A state as a dict. A plain tensor becomes its one entry, `UNNAMED`."""
     return dict(x) if type(x) is not Tensor and isinstance(x, Mapping) else {UNNAMED: x}
 
 
@@ -31,12 +32,12 @@ def from_entries(parts: dict[str, Any]) -> Any:
 
 
 def beside(x: Any, extras: dict[str, Any]) -> dict[str, Any]:
-    """The user's state `x`, named or not, and after it the library's `extras`."""
+    """A named state with the user's state `x`, followed by the library's own entries `extras`."""
     return {**(x if isinstance(x, Mapping) else {_WHOLE: x}), **extras}
 
 
 def users(x: Any) -> Any:
-    """The user's state again."""
+    """The user's part of a state: the inverse of `beside`."""
     if not isinstance(x, Mapping):
         return x
     return x[_WHOLE] if _WHOLE in x else {name: x[name] for name in x if name not in _EXTRAS}
@@ -106,5 +107,5 @@ def pack(x: State) -> Tensor:
 
 
 def holding_all(layouts: Iterable[Layout]) -> Layout:
-    """An entry may start as an integer and become real."""
+    """A layout whose dtypes hold those of all, since an integer entry may become real later."""
     return functools.reduce(Layout.promoted, layouts)

@@ -1,4 +1,4 @@
-"""Looks up the private parts of torch by name, and keeps count of those that a release lacks."""
+"""Looks up the private parts of torch by name, and records those that this release lacks."""
 
 import importlib
 import warnings
@@ -49,7 +49,7 @@ def find(name: str, otherwise: Any = None) -> Any:
 
 
 def has(*names: str, needed: bool = False) -> bool:
-    """For parts that are read anew at each use. Unless `needed`, the caller can do without."""
+    """Whether torch has all these parts. A missing one counts as replaceable unless `needed`."""
     for name in names:
         find(name, None if needed else True)
     return missing.keys().isdisjoint(names)

@@ -80,9 +80,10 @@ def score_term(log_probability: Tensor) -> Tensor:
 def running_total(
     increments: Tensor, before: tuple[Tensor, Tensor] | None
 ) -> tuple[Tensor, Tensor]:
-    """The log-likelihood `[*batch, T]` up to each step, and what rounding took from the last.
+    """The cumulative log-likelihood `[*batch, T]`, and the rounding error of its last value.
 
-    `before` is such a last one with its remainder. A series that was once impossible stays so.
+    `before` is the same pair from an earlier run. Carrying the error on keeps small increments from
+    being lost in float32. A total of -inf stays -inf.
     """
     terms = increments.double()
     if before is not None:
@@ -143,7 +144,7 @@ def expect(function: Callable[[Any], Tensor], particles: Any, log_weights: Tenso
 
 
 def whole_turns(angles: Tensor) -> Tensor:
-    """The nearest number of them, which has no gradient."""
+    """The nearest whole number of turns in `angles`, with no gradient."""
     return (angles.detach() / math.tau).round_()
 
 

@@ -1,4 +1,7 @@
-"""Takes each step in the cheapest way that proves right: with a graph for its survivors alone."""
+"""Tries to differentiate only the survivors of each step, and falls back if that fails.
+
+`_survivors` explains the method, which saves the memory and time of the other candidates' graphs.
+"""
 
 import contextlib
 import functools
@@ -19,7 +22,7 @@ Offer = Callable[[], Survivors]
 
 
 def are_worthwhile(task: Task) -> bool:
-    """Whether the layer can use them, and nothing is known to rule them out."""
+    """Whether the resampler would gain by `Attempts`, and nothing is known to rule them out."""
     if torch.compiler.is_compiling() or not torch.is_grad_enabled():
         return False
     if _torch_internals.transformed() or _torch_internals.forward_mode():
@@ -38,11 +41,13 @@ def _owners(task: Task) -> list[nn.Module]:
 
 
 class Attempts:
-    """The ways of one run: replay the library's draws, replay torch's too, or keep all graphs.
+    """Finds the cheapest way in which a run's steps can be differentiated.
 
-    A step that fails in one way is taken again in the next, with the same random numbers, and
-    later steps start from there. The first steps of `initial` and of `transition` show whether
-    the first way has a chance.
+    In order, the ways are: draw the survivors again from the library's recorded noise; also record
+    the noise of torch's random functions, which is slower; or keep the graphs of all candidates. A
+    step that fails in one way is repeated in the next with the same random numbers, and later steps
+    start from that way. The first calls of `initial` and of `transition` show whether the first way
+    can work.
     """
 
     def __init__(self, task: Task) -> None:
@@ -86,6 +91,6 @@ class Attempts:
         return None
 
     def were_right(self) -> bool:
-        """Whether all replays on an accelerator gave their survivors. This waits for it."""
+        """Whether all replays on an accelerator reproduced their survivors. This waits for it."""
         verdicts = self._findings.verdicts
         return not verdicts or bool(torch.stack(verdicts).all())

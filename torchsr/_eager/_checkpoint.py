@@ -17,7 +17,10 @@ from torchsr._step._task import Outcome, Task
 
 
 def frozen(task: Task) -> Task:
-    """`task` with its modules as they are now. `functional_call` will have put others back."""
+    """`task` with snapshots of its modules, for a run during the backward pass.
+
+    By then, `functional_call` will have put the modules' original tensors back.
+    """
     laws = task.laws
     laws = Laws(_runtime.snapshot(laws.model), laws.dtype, laws.device, laws.batch_axes)
     proposal, look_ahead = (
@@ -33,7 +36,7 @@ def frozen(task: Task) -> Task:
 
 def postponed(task: Task) -> Callable[[], Outcome]:
     """An eager run of `task` for later, with the tensors that its modules hold now."""
-    from torchsr._eager._engine import EagerEngine  # That imports this.
+    from torchsr._eager._engine import EagerEngine  # Here, to avoid a circular import.
 
     held = frozen(task)
     return lambda: EagerEngine().run(

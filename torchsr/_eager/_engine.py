@@ -1,4 +1,4 @@
-"""The time loop, one tensor operation after another."""
+"""The eager engine's time loop."""
 
 import contextlib
 import functools
@@ -60,7 +60,7 @@ def advance(
     if gaps.series:
         propagate = Candidates(propagation.unobserved(), layout)
         moved = without_resampling(particles, log_weights, propagate)
-        # The weights' rounding error is no evidence: make the increment exactly 0.
+        # Nothing was observed, so remove the rounding error to make the increment exactly 0.
         rounding = normalize(log_weights.detach()).log_total
         moved = moved._replace(log_likelihood=moved.log_likelihood - rounding)
         if gaps.everything:
@@ -81,7 +81,7 @@ def _unless_over(
     log_weights: Tensor,
     *others: Any,
 ) -> Advanced:
-    """As `body`, which is `advance`. The series that are over `[*batch]` stay as they are."""
+    """Take the step `body`, but leave unchanged the series for which `is_over` `[*batch]`."""
     # They move with the others, to be discarded. Whatever they meet must not reach the gradient.
     parents = torch.where(is_over[..., None], particles.detach(), particles)
     moved = body(update, parents, torch.where(is_over, log_weights.detach(), log_weights), *others)
@@ -148,7 +148,7 @@ class EagerEngine:
         else:
             layout, log_weights = Layout.of(task.particles), task.log_weights
             particles = _states.pack(task.particles)
-        # Rounds read values, and have other shapes at each step.
+        # `torch.compile` cannot take k="auto", whose shapes depend on the values at each step.
         in_rounds = getattr(task.resampler, "_draws_in_rounds", False)
         is_fusable = not (strict or task.forgiving or in_rounds)
         fused = self.fused if is_fusable else None

@@ -1,4 +1,4 @@
-"""Keeps the books of a run."""
+"""Collects the results of each step of a run into an `Outcome`."""
 
 from typing import NamedTuple
 

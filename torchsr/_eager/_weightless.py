@@ -1,8 +1,8 @@
-"""Keeps what has no part in the loss out of its gradient.
+"""Keeps candidates of zero weight, and padding, from turning the gradient into NaN.
 
-A candidate of no weight, or a series' padding, may sit where a derivative is infinite, as that of
-a square root is at 0. Autograd multiplies it by 0, and the NaN spoils the sum over all the others.
-The compiled engine skips such candidates. Here the product is set to 0, as it should be.
+Such a candidate may sit where a derivative is infinite, as that of a square root is at 0. Autograd
+multiplies it by 0, and the NaN spoils the sum over all the others. The compiled engine skips such
+candidates. Here hooks set the product to 0.
 """
 
 import math
@@ -23,7 +23,7 @@ _RISKY = {
 
 
 def can_be_shielded(parents: Tensor) -> bool:
-    """Reading values would make an accelerator wait, and a checkpoint hands each out once."""
+    """Not on an accelerator, which would wait, or in a checkpoint, which frees saved values."""
     if torch.compiler.is_compiling() or not (torch.is_grad_enabled() and parents.is_cpu):
         return False
     return not (_torch_internals.transformed() or _torch_internals.has_saved_tensor_hooks())

@@ -1,4 +1,4 @@
-"""Climbs by the gradient: with Adam where that is noisy, and with BFGS where it is exact."""
+"""Gradient ascent: by Adam for a particle filter's noisy gradient, and by BFGS for an exact one."""
 
 import itertools
 import math

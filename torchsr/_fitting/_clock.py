@@ -14,7 +14,7 @@ _RESERVE = 0.1
 
 
 class Clock:
-    """With no `seconds`, every stage runs to its end.
+    """A fit's time budget and progress bars. With no `seconds`, every stage runs to its end.
 
     Attributes:
         was_short: whether some stage had to be cut for lack of time.
@@ -26,8 +26,12 @@ class Clock:
         self._shown, self.was_short, self._was_interrupted = shown, False, False
 
     def steps(self, stage: str, count: int, share: float, least: int = 0) -> Iterator[float]:
-        """From 0 towards 1 in `count` steps, or in fewer if they would take over this `share` of
-        the time that is left. So a schedule that follows it always reaches its end."""
+        """Yield a stage's progress, from 0 towards 1, once for each of `count` iterations.
+
+        If they would take more than `share` of the remaining time, there are fewer, down to
+        `least`. The progress then follows the clock, so that a cooling schedule still reaches its
+        end.
+        """
         began = time.monotonic()
         allowed = max(share * (self._end - began), 1e-9)
         with _progress.bar(count, self._shown, stage, leave=False) as tick:

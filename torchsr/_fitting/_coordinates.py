@@ -1,4 +1,4 @@
-"""A model's trainable parameters as one vector, in which every value is allowed."""
+"""Maps a model's trainable parameters to and from one unconstrained vector."""
 
 import contextlib
 import functools

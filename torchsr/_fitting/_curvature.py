@@ -1,7 +1,7 @@
-"""The likelihood's shape about its maximum, which gives the standard errors.
+"""Estimates the log-likelihood's curvature at its maximum, which gives the standard errors.
 
-A particle filter's Hessian is too noisy, and is blind to jumps. So a quadratic is fitted to runs at
-points all round the maximum. That also shows where the maximum really is.
+A particle filter's Hessian is too noisy, and misses discontinuities. So a quadratic is fitted by
+least squares to runs at points around the maximum. Its peak also refines the estimate.
 """
 
 import math
@@ -30,9 +30,9 @@ class Curvature(NamedTuple):
 
     Attributes:
         axes: `[P, K]`.
-        flat: `[P, *]`, moves of a standard error along which the likelihood does not fall as a
-            quadratic does, or lies on a narrow ridge.
-        noisy: `[P, *]`, those along which its curvature was lost in the noise.
+        flat: `[P, *]`, the axes along which the log-likelihood is flat, is not quadratic, or has a
+            narrow ridge. Each is one standard error long.
+        noisy: `[P, *]`, the axes along which Monte Carlo noise hid the curvature.
     """
 
     axes: Tensor
@@ -72,7 +72,7 @@ def exact(hessian: Tensor, is_free: Tensor, is_bounded: Tensor) -> Curvature:
 
 
 class Summit(NamedTuple):
-    """`is_settled` is false if the maximum was still moving when the rounds ended."""
+    """The maximum and its curvature. `is_settled` is false if it was still moving at the end."""
 
     point: Tensor
     curvature: Curvature | None
@@ -91,8 +91,11 @@ class _Quadratic(NamedTuple):
 def surveyed(
     likelihood: Particles, point: Tensor, scales: Scales, is_free: Tensor, clock: Clock
 ) -> Summit:
-    """Fit quadratics in rounds. Each is centred on the last one's peak, and stretched by it so
-    that the likelihood falls equally in all directions."""
+    """Refine the maximum near `point` and measure its curvature, by fitting quadratics in rounds.
+
+    Each round samples around the last one's peak, on an ellipsoid where that quadratic falls
+    equally in all directions.
+    """
     size, pf, given = int(is_free.sum()), likelihood.filter, likelihood.filter.num_particles
     pairs = max(40, math.ceil(0.6 * (size + 1) * (size + 2)))
 
@@ -135,7 +138,7 @@ class _Survey:
         self.is_settled, self._is_hemmed_in = True, False
 
     def sample(self, pairs: int, clock: Clock) -> None:
-        """Opposite points, so that the curvature owes nothing to any skew."""
+        """Evaluate opposite pairs of points, so that skewness does not bias the curvature."""
         for number, _ in enumerate(clock.steps("Standard errors", pairs, 0.4)):
             draw = self.centre.new_empty(self._basis.shape[1])
             draw.normal_(generator=self._likelihood.generator)
@@ -165,9 +168,10 @@ class _Survey:
         return not has_moved and bool(((trusted > 0.5) & (trusted < 2)).all())
 
     def look_for_bends(self, clock: Clock) -> None:
-        """A straight line soon leaves a ridge that bends, so a quadratic makes it look short.
+        """Flag the axes that lie along a curved ridge, whose standard errors are too small.
 
-        Further out, the likelihood then falls much faster than that quadratic says.
+        A straight line soon leaves such a ridge, so further out the likelihood falls much faster
+        than the quadratic says.
         """
         if self.curvature is None or clock.was_short:
             return
@@ -187,7 +191,7 @@ class _Survey:
                 self.curvature = self.curvature._replace(noisy=noisy)
 
     def _climb(self, axes: Tensor, slope: Tensor, bends: Tensor) -> bool:
-        """Take Newton's step, and say whether it was a long one. A long one must prove itself."""
+        """Take Newton's step, and return whether it was long. Fresh runs must confirm that."""
         step = slope / bends
         step = step * min(1, 2 * self._radius / max(step.norm().item(), 1e-300))
         gain, self.is_settled = (slope @ step - bends @ step**2 / 2).item(), True

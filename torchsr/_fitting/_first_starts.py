@@ -43,7 +43,7 @@ def first_starts(
     elif box:
         more = 5 if is_exact or not coordinates.is_small else 15
     else:
-        # Iterated filtering takes copies of one start along different ways.
+        # Iterated filtering is random, so copies of one start explore different paths.
         more = 0 if earlier or is_exact or not coordinates.is_small else 3
     points = coordinates.drawn(box or {}, max(more, 0), generator)
     return found + [Start(len(found) + place, point) for place, point in enumerate(points)]

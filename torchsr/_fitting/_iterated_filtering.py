@@ -22,8 +22,13 @@ _UNTWISTED = 16
 
 
 class Pass(NamedTuple):
-    """For each start: where its parameters were on average `[S, P]`, the log-likelihood of the
-    wandering model `[S]`, and the mean ESS `[S]`."""
+    """The results of one pass through the data, for each of S starts.
+
+    Attributes:
+        points: `[S, P]`, the parameters' mean over particles and time.
+        values: `[S]`, the log-likelihood of the model with perturbed parameters.
+        ess: `[S]`, the mean effective sample size.
+    """
 
     points: Tensor
     values: Tensor
@@ -61,9 +66,10 @@ class Swarms:
 
     @torch.no_grad()
     def advance(self, reach: Tensor, is_initial: Tensor) -> Pass:
-        """One pass, in which each coordinate's moves add up to a deviation of `reach` `[P]`.
+        """Make one pass, over which the parameters' random walks have deviations `reach` `[P]`.
 
-        Those that only `initial` reads make it in one move, since no later step could judge them.
+        Parameters that only `initial` reads move all at once, at the first step, since later moves
+        would not affect the weights.
         """
         model, steps = self._model, self._likelihood.data.y.shape[-2]
         model.walk.copy_(reach.where(~is_initial, 0) / math.sqrt(steps))

@@ -39,11 +39,13 @@ class Data(NamedTuple):
 
 
 class Particles:
-    """Runs the user's model with their proposal and their number of particles, or more.
+    """Estimates the log-likelihood and its gradient with a particle filter.
+
+    It runs the user's model and proposal, with at least their number of particles.
 
     Attributes:
         filter: gives the likelihood.
-        plain: the same, or if that is twisted an ordinary filter.
+        plain: the same filter, or an untwisted one if that is a `TwistedSMC`.
         copies: how many runs one call makes. Two keep two cores busy in the backward pass.
         obstacle: why the model is run eagerly, or None.
     """
@@ -126,6 +128,8 @@ class Particles:
 
 
 class Exact:
+    """Computes the log-likelihood and its derivatives with a Kalman filter."""
+
     def __init__(self, kalman: KalmanFilter, data: Data, coordinates: Coordinates) -> None:
         self._kalman, self.data, self.coordinates = kalman, data, coordinates
         with torch.no_grad():
@@ -162,7 +166,7 @@ class Exact:
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
-    """Without the warnings about gradients, which a fit judges by what they gain."""
+    """Silence the warnings about gradients, since a fit keeps only the steps that help."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*gradient (misses|of .* is NaN)")
         yield

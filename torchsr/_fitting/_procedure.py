@@ -1,4 +1,4 @@
-"""One fit from end to end, on one rank or on several."""
+"""Runs a whole fit, in one process or shared among several, and assembles its `Fit`."""
 
 import contextlib
 import itertools
@@ -88,14 +88,14 @@ class Procedure:
         doubts = _verdict.about_the_search(search.obstacle, is_small, summit.is_settled, was_cut)
         if summit.curvature is None and is_small and not was_cut:
             doubts.append(
-                "There are no standard errors, since the likelihood fails too often round the "
+                "There are no standard errors, since the likelihood fails too often near the "
                 "estimates. Use more particles, or declare the parameters' constraints."
             )
         return _Finish(summit, best.trace, estimate, method, search.cooled, doubts)
 
     @contextlib.contextmanager
     def _interruptible(self, *starts: Start) -> Iterator[None]:
-        """Ctrl-C ends the search, and what its stage had reached is still weighed."""
+        """Within this, Ctrl-C ends the search, and the points reached so far are evaluated."""
         try:
             with self._search.clock.hearing_interrupts():
                 yield

@@ -39,9 +39,11 @@ class Curve(NamedTuple):
 def traced(
     search: Search, point: Tensor, index: int, direction: Tensor, count: int, drop: float
 ) -> list[Start]:
-    """The maxima with coordinate `index` held at `count` values or more, in their order.
+    """Maximise over the other parameters at `count` or more values of coordinate `index`.
 
-    `direction` `[P]` is how the maximum moves as that coordinate moves by a standard error.
+    The results are sorted by that value. `direction` `[P]` is how the maximum moves as that
+    coordinate moves by a standard error, and `drop` is how far the profile falls at the interval's
+    ends.
     """
     places = torch.linspace(-_WIDTH, _WIDTH, count, dtype=point.dtype, device="cpu")
     along = torch.zeros_like(point).index_fill(0, torch.tensor(index), direction[index])
@@ -85,7 +87,7 @@ def _steep_gaps(found: list[Start], drop: float) -> list[tuple[Start, Start]]:
 
 
 def smoothed(places: Tensor, estimates: list[Estimate], level: float) -> Curve:
-    """Through the `estimates` at sorted `places` `[M]`."""
+    """Smooth the `estimates` at sorted `places` `[M]`, and find the interval for `level`."""
     values, errors, _ = places.new_tensor(estimates).T
     drop = half_chi_square(level)
     # Points far down the sides would bend the local fits, and say nothing about the interval.

@@ -22,7 +22,7 @@ _CLASSICAL = (
 
 
 class NotCompiled(Exception):
-    """Its message is the reason."""
+    """A filter could not be compiled. The message is the reason."""
 
 
 class Runner(ParticleFilter):
@@ -56,7 +56,7 @@ class Runner(ParticleFilter):
 
 
 class TwistedRunner(TwistedSMC):
-    """The same of a `TwistedSMC`. Only the sum of its result's increments has a meaning."""
+    """As `Runner`, for a `TwistedSMC`. Only the sum of its result's increments has a meaning."""
 
     def __init__(self, given: TwistedSMC, layer: nn.Module) -> None:
         from torchsr._compiled._compiler import Compiler

@@ -1,4 +1,4 @@
-"""Finds how far each coordinate can move before the likelihood notices. No unit is assumed."""
+"""Measures how sensitive the likelihood is to each parameter, so that a fit needs no tuning."""
 
 import math
 from typing import NamedTuple
@@ -16,14 +16,15 @@ _WIDEST = 2.0
 
 
 class Scales(NamedTuple):
-    """Each is `[P]`.
+    """The scales of the unconstrained parameters. Each tensor is `[P]`.
 
     Attributes:
-        probe: the move that costs about two nats, or enough to stand out from the noise.
-        error: the standard error if all else were known.
-        reach: a large move, beyond which nothing is gained by trying.
-        is_idle: the runs do not depend on it at all.
-        is_guessed: a bool, for all: nothing was measured.
+        probe: a move that lowers the log-likelihood by about 2, or enough to stand out from the
+            noise.
+        error: the standard error if all other parameters were known.
+        reach: the largest move that is worth trying.
+        is_idle: whether the likelihood does not depend on the parameter at all.
+        is_guessed: whether all of these are guesses, because nothing could be measured.
     """
 
     probe: Tensor

@@ -78,7 +78,7 @@ class ParticleSearch:
             start.offer(start.latest, self._estimate(start.latest))
 
     def evaluate(self, point: Tensor, count: int = _FINAL, share: float = 0.9) -> Estimate:
-        """From fresh runs, since the best of many noisy values flatters itself."""
+        """Estimate from fresh runs, since the best of many noisy values is biased upwards."""
         copies = self.likelihood.copies
         steps = self.clock.steps("Likelihood", count // copies, share, least=4 // copies)
         return Estimate.of(torch.cat([self.likelihood.runs(point) for _ in steps]))
@@ -159,7 +159,7 @@ class ParticleSearch:
     def _polish(
         self, start: Start, count: int, share: float, is_free: Tensor | None = None
     ) -> bool:
-        """Says whether it clearly gained."""
+        """Climb from `start` by `count` steps of Adam, and return whether that clearly gained."""
         if self.clock.is_up:
             return False
         before = start.estimate = self._estimate(start.point)
@@ -248,7 +248,7 @@ class ExactSearch:
         return point.abs().where(~self.coordinates.is_bounded & (point != 0), 1).square().diag()
 
     def _climb(self, start: Start, inverse: Tensor, share: float) -> bool:
-        """Says whether it came to rest."""
+        """Climb from `start` by BFGS, and return whether that converged."""
         point, value, is_at_rest = _ascent.bfgs(
             self.likelihood.slope,
             start.point,
@@ -260,7 +260,7 @@ class ExactSearch:
         return is_at_rest
 
     def _leap(self, start: Start, axes: Tensor) -> None:
-        """A variance that has sunk to nothing has no gradient, even if a larger one is better."""
+        """Try long moves along flat `axes`, since a variance near 0 has lost its gradient."""
         units, point = self._guess(start.point).diagonal().sqrt(), start.point
         for axis in axes.T:
             move = axis / (axis / units).abs().max()

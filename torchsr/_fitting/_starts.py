@@ -1,4 +1,4 @@
-"""The best point that each start has reached, and the way that it took."""
+"""Keeps the best point and the trace of each starting point's search."""
 
 import math
 from typing import Any
@@ -11,7 +11,7 @@ from torchsr._fitting._estimates import Estimate
 
 
 class Start:
-    """One line of the search.
+    """The search from one starting point.
 
     Attributes:
         number: its place among all ranks' starts.
@@ -26,7 +26,7 @@ class Start:
         self.latest: Tensor | None = None
 
     def offer(self, point: Tensor, estimate: Estimate) -> None:
-        """A stage's result is kept only if it helps."""
+        """Move to `point` if its `estimate` is the best so far."""
         self.latest, self.was_run = None, True
         if estimate.value > self.estimate.value:
             self.point, self.estimate = point, estimate

@@ -1,4 +1,4 @@
-"""A fit as text."""
+"""Formats a `Fit` as the table that printing it shows."""
 
 import math
 import textwrap

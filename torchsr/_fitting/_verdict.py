@@ -1,4 +1,4 @@
-"""Standard errors on the constrained scale, and the doubts that a user should hear of."""
+"""Standard errors and intervals on the constrained scale, and the warnings that a fit gives."""
 
 import itertools
 import math
@@ -73,7 +73,7 @@ def about_errors(labels: list[str], found: Errors) -> list[str]:
 
 
 def about_starts(starts: list[Start], size: int) -> list[str]:
-    """Before the best has had its last polish, which the others go without."""
+    """Warn if one start is far above the rest. Call this before the best is refined further."""
     best, *others = ranked([start for start in starts if start.was_run] or starts[:1])
     if others and best.estimate.is_clearly_above(others[0].estimate, 2 + min(size, 40) / 4):
         gap = best.estimate.value - others[0].estimate.value
@@ -87,7 +87,7 @@ def about_starts(starts: list[Start], size: int) -> list[str]:
 
 
 def about_twins(starts: list[Start], curvature: Curvature | None) -> list[str]:
-    """Of maxima that are as high as the best, but elsewhere."""
+    """Warn of another maximum that is about as high as the best, but far from it."""
     best, *others = ranked(starts)
     if curvature is None or curvature.num_unsound:
         return []
@@ -133,7 +133,7 @@ def about_a_profile(
     # The log of a noisy estimate is too low, by about half its variance.
     if any(end.noise > 2 for end in at_ends):
         doubts.append(
-            f"The filter is very noisy at an end of the interval for {name}, which may so be too "
+            f"The filter is very noisy at an end of the interval for {name}, which may thus be too "
             "narrow. Use more particles."
         )
     if was_cut:

@@ -1,4 +1,4 @@
-"""A model in which each particle has parameters of its own, which take a random walk."""
+"""The model that iterated filtering runs: each particle's parameters take a random walk."""
 
 import dataclasses
 import functools

@@ -1,4 +1,4 @@
-"""Has a backward pass through a run give the warnings that are due, once for each model."""
+"""Hooks a run's results, so that a backward pass warns of bad gradients, once for each model."""
 
 import contextlib
 import dataclasses
@@ -23,7 +23,7 @@ class _Notes:
     """What is known of one model.
 
     Attributes:
-        jumps: the complaint or None, by the suspect lines' number and what is being learned.
+        jumps: the warning or None, by the number of suspect lines and the names being learned.
         backward: the last backward pass in which its gradients were watched.
     """
 
@@ -37,7 +37,7 @@ _notes: "weakref.WeakKeyDictionary[nn.Module, _Notes]" = weakref.WeakKeyDictiona
 
 
 def watched(task: Task, run: Outcome) -> Outcome:
-    """A particle filter's run, with the same values."""
+    """`run`, with the same values, and hooks that give the warnings."""
     if _is_out_of_sight():
         return run
     results = run.increments, run.running, run.mean, run.variance, run.particles, run.log_weights
@@ -56,7 +56,7 @@ def watched(task: Task, run: Outcome) -> Outcome:
 
 
 def watch_exact(model: nn.Module, y: Tensor, inputs: Tensor | None, *results: Tensor) -> None:
-    """For the Kalman filter's, in which nothing jumps."""
+    """As `watched`, for the Kalman filter's `results`, where only NaN needs a warning."""
     if not _is_out_of_sight() and (nodes := _nodes_of(*results)):
         notes = _notes.setdefault(model, _Notes())
         _Alarm(notes, _learned(model, None, y, inputs), None, None).set_on(nodes)
@@ -75,7 +75,7 @@ def _jump(task: Task, notes: _Notes, learned: dict[str, Tensor]) -> str | None:
         return None
     if (key := (len(lines), frozenset(learned))) not in notes.jumps:
         num_steps, notes.jumps[key] = max(max(lines.values()) - task.start, 0) + _STEPS_AHEAD, None
-        # The real run has succeeded, and the model owes nothing to one that was not asked for.
+        # The user's own run has succeeded, so a failure of the trial run must not raise.
         with contextlib.suppress(Exception):
             notes.jumps[key] = _jumps.complaint(task, num_steps)
     return notes.jumps[key]
@@ -95,7 +95,7 @@ def _learned(
 
 
 class _Alarm:
-    """Sits on a run's results, which a backward pass reaches before anything else of the run.
+    """The hook on a run's results, which a backward pass reaches before the rest of the run.
 
     With a `task`, it can look for the line at which a NaN arose.
     """

@@ -1,7 +1,7 @@
-"""Finds where a model moves in steps with its parameters, which no pathwise gradient sees.
+"""Finds where a model is a step function of its parameters, which a pathwise gradient misses.
 
 A line is at fault if it compares or rounds a value that truly depends on a parameter, and the
-result has a part in the run's outcome. A trial run shows both.
+result affects the run's outcome. A trial run shows both.
 """
 
 from collections import defaultdict
@@ -16,7 +16,7 @@ from torchsr._gradient_checks import _trial
 from torchsr._step._oversight import COMPARISONS, is_in_place, jumping
 from torchsr._step._task import Task
 
-# By this size the particles' axis is known.
+# An unusual size, by which the particles' axis can be recognised.
 _PARTICLES = 37
 _CHOICES = {"where", "masked_fill", "setitem", "mul", "rmul"}
 _CONVERSIONS = {"float", "double", "to", "type", "type_as"}
@@ -41,7 +41,7 @@ def complaint(task: Task, num_steps: int) -> str | None:
 
 
 def _move_with_a_parameter(values: list[Tensor], first_node: int) -> bool:
-    """`requires_grad` says too little: a count has it if it lies beside a coordinate that moves."""
+    """Whether some gradient is not zero. A whole state `requires_grad` if one coordinate does."""
     sources = _graphs.since(first_node, values)[1]
     # Unequal, or the changes of shares that add up to 1 would cancel.
     weights = [torch.arange(1, each.numel() + 1).sin().add(2).view(each.shape) for each in values]

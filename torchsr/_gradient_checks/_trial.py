@@ -1,4 +1,4 @@
-"""A small eager run of a task's first steps, for a mode to look into."""
+"""A small eager run of a task's first steps, for the checks to watch."""
 
 import dataclasses
 import math
@@ -41,7 +41,7 @@ def run(task: Task, size: int, num_steps: int) -> Outcome:
 
 
 def _counts_detached(x: Tensor) -> Tensor:
-    """The earlier steps are out of sight, but whole numbers do not move with a parameter."""
+    """Detach the coordinates that are whole numbers, which cannot vary with a parameter."""
     if not x.requires_grad:
         return x
     return torch.where((x == x.round()).flatten(0, -2).all(0), x.detach(), x)

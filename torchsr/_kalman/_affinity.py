@@ -1,8 +1,9 @@
 """Proves that what a method computes is affine in the state, by following every operation.
 
-Trying points cannot: `clamp(x, max=1e9)` is affine wherever one is likely to look. Here a tensor
-is constant, affine or neither, and an operation that is not known to keep it affine makes it
-neither. The verdict belongs to a tensor's memory, so it holds through views and in-place writes.
+Evaluating it at some points could not: `clamp(x, max=1e9)` is affine wherever one is likely to
+look. Here a tensor is constant, affine or neither, and an operation that is not known to keep it
+affine makes it neither. The verdict belongs to a tensor's memory, so it holds through views and
+in-place writes.
 """
 
 import contextlib

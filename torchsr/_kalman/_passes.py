@@ -47,7 +47,7 @@ def run(
 ) -> Run:
     batch, size = y.shape[:-2], y.shape[-2]
     if lengths is not None:
-        # The model owes nothing to a step that no series has.
+        # The model need not be valid at steps that no series has.
         y = y[..., : int(_values.read(lengths).max()), :]
     reader = Reader(laws, batch)
     sensors: list[Affine] | None = [] if predicting else None

@@ -1,4 +1,4 @@
-"""Reads each step's matrices off a model's methods, or says why it has none."""
+"""Extracts each step's matrices from a model's methods, or says why the model is not linear."""
 
 from collections.abc import Callable
 from typing import Any
@@ -144,7 +144,7 @@ class Reader:
         return found
 
     def _check_alone(self, method: str, t: int, ask: _Ask, found: Affine) -> None:
-        """A mean over the particles is made of affine operations too, but is no function of one."""
+        """Refuse a method that mixes particles, as `x.mean(0)` does with affine operations only."""
         point = -(self._points[1:] / _STRIDE).cumsum(-1).sum(0, keepdim=True)
         means = [mean for mean, _ in _gaussians(method, t, ask(self._state(point))).values()]
         alone = torch.cat([mean.expand(1, *self._batch, -1).double() for mean in means], -1)

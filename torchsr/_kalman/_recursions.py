@@ -183,7 +183,7 @@ def _adjoint(updates: Sequence[Update]) -> list[tuple[Tensor, Tensor]]:
 
 
 def derivatives_of(tensor: Tensor) -> Tensor:
-    """Zero in value."""
+    """A zero that has the derivatives of `tensor`."""
     return tensor - tensor.detach()
 
 

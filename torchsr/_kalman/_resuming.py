@@ -1,7 +1,8 @@
-"""Reads where an earlier result ended, so that a run can go on from there.
+"""Recovers the last step of a `KalmanResult`, so that a run can resume from it.
 
-The values and all derivatives come from the result's public fields. What it keeps in private
-supplies the digits that those lack: float32 cannot hold the covariance under a vague prior.
+The values and all derivatives come from the result's public fields, which the user may have edited.
+Its private fields add the digits that those lack: float32 cannot hold the covariance under a vague
+prior.
 """
 
 from typing import Any, NamedTuple
@@ -34,7 +35,7 @@ class Origin(NamedTuple):
 
 
 def in_parts(exact: Tensor, dtype: torch.dtype) -> Tensor:
-    """`[3, ...]` in a result's own `dtype`, which add up to `exact` with all its digits."""
+    """Split `exact` into three terms `[3, ...]` of `dtype`, whose sum keeps all its digits."""
     parts, left = [], exact.detach()
     for _ in range(3):
         parts.append(left.to(dtype))

@@ -1,4 +1,4 @@
-"""A Gaussian over angles."""
+"""`AngleNormal`, and which coordinates of a distribution are angles."""
 
 import math
 from collections.abc import Sequence

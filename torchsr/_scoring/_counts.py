@@ -1,8 +1,9 @@
-"""Densities of counts that keep their digits, and are exact at the edges of their parameters.
+"""Log-densities of counts that stay accurate for large counts, and at probabilities of 0 and 1.
 
 At a population of 10⁷ the terms of such a density are near 10⁸ and cancel to about 10, so they are
-added in float64. Torch clamps a probability away from 0 and 1, and makes 0 × ∞ of a mean of zero.
-Here each logarithm of zero is replaced before it is taken, which also keeps all derivatives finite.
+added in float64. Torch clamps a probability away from 0 and 1, and computes 0 × ∞ for a mean of
+zero. Here each logarithm of zero is replaced before it is taken, which also keeps all derivatives
+finite.
 """
 
 import copy
@@ -227,7 +228,7 @@ def log_prob_inside(law: Any, value: Tensor) -> Tensor:
 
 
 def exactly_drawn(law: Any) -> Any:
-    """A law with the same draws, but for the clamp that keeps a mean of zero from being one."""
+    """The same law, without the clamp by which torch turns a mean of zero into a small one."""
     if _kinds.inherited(law) != "NegativeBinomial" or not _kinds.given_probs(law):
         return law
     logits = law.probs.log() - (-law.probs).log1p()

@@ -1,8 +1,8 @@
-"""Torch's samplers, mended where they hang or return a plausible number for no law at all.
+"""Wraps torch's samplers where invalid arguments make them hang or return a plausible number.
 
 At such arguments they give NaN here, as the compiled engine's samplers do, so that the run's check
-names the method. Wherever torch raises or clips an argument, it is left to, and the kernels do
-likewise. No value is read, and valid arguments give the very draws that torch alone would.
+names the method. Where torch itself raises or clips an argument, that is kept, and the kernels do
+likewise. No value is read, and valid arguments give exactly the draws that torch alone would.
 """
 
 import math

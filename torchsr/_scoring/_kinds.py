@@ -1,4 +1,8 @@
-"""Tells torch's and Pyro's own laws from users', without importing Pyro, and copies laws."""
+"""Identifies and copies distributions, without importing Pyro.
+
+Fast paths apply only to torch's, Pyro's and our own classes, since a user's subclass may draw or
+score differently.
+"""
 
 from collections.abc import Callable
 from typing import Any

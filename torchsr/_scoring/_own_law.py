@@ -1,4 +1,4 @@
-"""The base of the library's own laws, which look after gaps and their support by themselves."""
+"""The base of the library's distributions, which handle missing and impossible values."""
 
 import functools
 from typing import Any, Self

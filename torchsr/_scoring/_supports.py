@@ -1,4 +1,4 @@
-"""Where a law may be scored, and harmless values to score in place of the others."""
+"""A distribution's support, and harmless values to evaluate in place of those outside it."""
 
 import contextlib
 from typing import Any
@@ -18,6 +18,7 @@ def _elementwise(constraint: Any) -> Any:
 
 
 def says_nothing(constraint: Any) -> bool:
+    """Whether `constraint` allows all real numbers, or is unknown."""
     constraint = _elementwise(constraint)
     return constraint is None or type(constraint) is _Real or isinstance(constraint, _Dependent)
 

@@ -1,4 +1,4 @@
-"""Where a distribution's parameters satisfy their constraints, found without reading them."""
+"""Checks a distribution's parameters elementwise, without waiting for the device."""
 
 import copy
 from collections.abc import Iterator

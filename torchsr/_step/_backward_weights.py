@@ -1,4 +1,4 @@
-"""How well a parent explains a later state, as backward sampling needs to know."""
+"""The transition's density from a parent to a later state, for backward sampling."""
 
 import copy
 import math
@@ -20,11 +20,11 @@ _ROLES = "parent", "later", "ancestor"
 
 
 class Transition:
-    """From `parents` `[N, *batch, Dx]`. It is a density in some coordinates, and a point mass in
-    the others.
+    """The transition from `parents` `[N, *batch, Dx]`, which may be noiseless in part.
 
     Attributes:
-        masses: by entry, `[N, *batch, D]`: where each parent puts its point masses, and ∞ for none.
+        masses: by entry, `[N, *batch, D]`: the next value of each noiseless coordinate, and ∞ for
+            the others.
     """
 
     def __init__(self, laws: Laws, step: Step, parents: State) -> None:
@@ -40,8 +40,10 @@ class Transition:
         }
 
     def score(self, later: dict[str, Tensor], masses: dict[str, Tensor]) -> Tensor:
-        """The log-density of `later`, with any factors. Only a parent with the same point `masses`
-        as its ancestor can have led there."""
+        """The log-density of `later`, with any terms from `step.factor`.
+
+        It is -inf for a parent whose point masses differ from `masses`, those of the true ancestor.
+        """
         total = self._factors
         for name, part in self._parts.items():
             if isinstance(part, Distribution):

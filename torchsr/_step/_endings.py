@@ -1,4 +1,4 @@
-"""What a run shows of a series after its end: its last step, again and again."""
+"""Fills a run's results past the end that `lengths` gave each series."""
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torchsr._step._task import Outcome
 
 
 def held(run: Outcome, lengths: Tensor) -> Outcome:
-    """`run`, whatever its engine left in the steps after `lengths` `[*batch]`."""
+    """`run`, in which an ended series repeats its last step, with increments and draws of 0."""
     num_steps = run.ess.shape[-1]
     is_over, source = _lengths.ended(lengths, num_steps), _lengths.held_steps(lengths, num_steps)
 

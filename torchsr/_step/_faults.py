@@ -1,4 +1,7 @@
-"""Checks that read values, and so wait for the device: of a whole run, and of draws."""
+"""Checks of a finished run, of draws and of a proposal's gradient.
+
+Unlike those in `_shapes`, the first two read values, and so wait for the device.
+"""
 
 import math
 from collections.abc import Iterable

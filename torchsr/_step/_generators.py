@@ -1,4 +1,4 @@
-"""The generators that a seed does not reach: NumPy's, Python's, and those that a model holds."""
+"""Detects draws from generators that a seed does not control: NumPy's, Python's and a model's."""
 
 import functools
 import pickle
@@ -16,7 +16,7 @@ from torchsr._core import _seeds
 
 
 class Bookmark:
-    """Where the global generators are now, and those that `owners` hold as attributes."""
+    """The states of NumPy's and Python's generators, and of those that `owners` hold."""
 
     def __init__(self, owners: Sequence[nn.Module]) -> None:
         modules = (module for owner in owners for module in owner.modules())
@@ -52,9 +52,9 @@ def _comparable(places: list[tuple[Any, Any]]) -> bytes:
 
 
 class OtherGenerators:
-    """Watches them over a call of a model's method.
+    """Tells whether one call of a model's method drew from such a generator.
 
-    They are slow to read, so a method that once left them alone is not watched again.
+    Their states are slow to read, so a method that once left them alone is not watched again.
     """
 
     _cleared: ClassVar[WeakKeyDictionary[nn.Module, set[str]]] = WeakKeyDictionary()

@@ -1,4 +1,7 @@
-"""Follows the angles that a simulator draws to their places in the state that it returns."""
+"""Tracks which coordinates are angles, from a draw of `AngleNormal` to the returned state.
+
+The filter needs to know, to give those coordinates a circular mean.
+"""
 
 from collections.abc import Iterable
 from typing import Any

@@ -1,7 +1,8 @@
-"""Checks of the values that a model gives, made without stopping to look at them.
+"""Checks the values that a model gives, without waiting for the device at each step.
 
 An invalid candidate's log-weight is made NaN, and the run is checked once, at its end. If that
-fails, the run is repeated with the same draws and with `require`, which names the cause.
+fails, the run is repeated with the same draws and with a `Require` that raises at once, and so
+names the cause.
 """
 
 import math
@@ -66,8 +67,8 @@ class Scrutiny(NamedTuple):
     """How a run treats invalid values.
 
     Attributes:
-        require: if given, it gets every check.
-        forgiving: swap them for harmless ones, so that they spoil no other series.
+        require: if given, it is called with the result of every check.
+        forgiving: replace invalid values by harmless ones, so that they spoil no other series.
     """
 
     require: Require | None = None
@@ -75,7 +76,7 @@ class Scrutiny(NamedTuple):
 
 
 class Inspector:
-    """Looks over the laws, draws and densities of one set of candidates."""
+    """Checks the laws, draws and densities of one set of candidates, and notes which failed."""
 
     def __init__(self, dtype: torch.dtype, scrutiny: Scrutiny) -> None:
         self.dtype, self.scrutiny = dtype, scrutiny

@@ -31,7 +31,7 @@ _FOR_MULTINOMIAL = (
 
 
 def call(method: str, t: int, function: Callable[..., Any], *arguments: Any) -> Any:
-    """Run a user's function, with its draws seeded and its errors placed."""
+    """Run a user's function on the seeded stream, and add the method and step to its errors."""
     if torch.compiler.is_compiling():
         return function(*arguments)
     try:
@@ -51,14 +51,16 @@ class SharedDraws(ValueError):
 
 
 class Laws:
-    """A model as the algorithms use it. Shapes are checked at once, and values never read.
+    """Calls a model's methods for the engines, and checks the shapes of what they return.
+
+    It also sees to it that a method which draws random numbers gives each candidate its own.
 
     Attributes:
-        is_traced: the draws are only recorded, so the generator tells nothing about them.
-        traced_time: then the step's time, since to read `step.t` would tie the record to it.
-        looping: makes the passes of `step.repeat`, if they are not just to be run.
+        is_traced: the compiled engine is recording the step, so draws do not move the generator.
+        traced_time: the time of a traced step. Reading `step.t` would tie the record to one time.
+        looping: what the compiled engine uses to record `step.repeat`; None to run its loop.
         has_factor: whether the model has called `step.factor`.
-        expects_singular: allow for a singular covariance at once, and not after torch's error.
+        expects_singular: a covariance has proved singular, so allow for that from now on.
     """
 
     is_traced = has_factor = expects_singular = False
@@ -116,8 +118,10 @@ class Laws:
     def observation(
         self, x: State, step: Step, size: int | None, inspector: Inspector | None = None
     ) -> tuple[Distribution | list[Stream] | Callable[[Tensor], Tensor], list[Tensor]]:
-        """The law over `size` coordinates, several laws, or a log-weight function; and the terms
-        of any draws."""
+        """What `observation` returns for `x`, and the log-weight terms of any draws that it made.
+
+        That is a law over `size` coordinates, several laws, or a function from y to log-weights.
+        """
         inspector = inspector or Inspector(self.dtype, Scrutiny())
         sampler = self._sampler("observation", x, step, inspector)
         given = x if isinstance(x, Tensor) else dict(x)
@@ -160,7 +164,7 @@ class Laws:
     def _ask(
         self, method: str, x: State, step: Step, sampler: Sampler, start: _seeds.Position | None
     ) -> Any:
-        """What the method returns. From `start`, it may be asked again with the same draws."""
+        """Call the method. If a covariance proves singular, retry with the draws from `start`."""
         if log := _noise_log.current():
             log.rewind()  # A propagation starts here, and any earlier call was a trial.
         try:
@@ -228,8 +232,10 @@ class Laws:
     def observed_alone(
         self, function: Callable[[State, Inspector], Tensor], x: State, cause: SharedDraws
     ) -> Tensor:
-        """`function`, which consults `observation` and gives `[..., *batch, K]`, mapped over the
-        candidates. Then even `torch.randn(1)` differs among them."""
+        """Apply `function` to each candidate under `vmap`, so that even `torch.randn(1)` differs.
+
+        It calls `observation`, and gives `[..., *batch, K]`.
+        """
         if _noise_log.current():
             raise _noise_log.Unreplayable
         leading = _states.first(x).shape[:-1]

@@ -1,4 +1,7 @@
-"""What the auxiliary particle filter (Pitt and Shephard, 1999) asks of a step."""
+"""The look-ahead of the auxiliary particle filter (Pitt and Shephard, 1999), for both engines.
+
+A parent's "tilt" is the log of the factor by which the look-ahead multiplies its weight.
+"""
 
 import contextlib
 import math
@@ -21,7 +24,7 @@ LookAhead = Callable[[Any, Tensor, Step], Tensor]
 
 
 def foresight(look_ahead: LookAhead | None, x: State, propagation: Propagation) -> Tensor:
-    """How well each parent in `x` foresees y, `[N, *batch]`.
+    """The look-ahead `[N, *batch]`: an approximation of log p(y | parent) for each of `x`.
 
     By default that is the observation's density at the transition's mean, which the engine then
     mixes with a constant.
@@ -93,7 +96,7 @@ def without_tilts(run: Outcome) -> Outcome:
 
 
 def _mean_of(part: Any) -> Tensor:
-    """A law's mean. What a simulator gave stands for itself: any tilt is divided out again."""
+    """A law's mean, or a simulator's draw as it is. Any choice is valid for a look-ahead."""
     if isinstance(part, Tensor):
         return part
     with contextlib.suppress(NotImplementedError):

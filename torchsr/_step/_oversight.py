@@ -1,4 +1,7 @@
-"""Looks over each call of torch's that a model's method makes."""
+"""Watches the torch calls in a model's methods, for overlapping writes and for step functions.
+
+Comparing or rounding a value hides its gradient. `_gradient_checks` examines the lines noted here.
+"""
 
 import weakref
 from collections import Counter
@@ -21,7 +24,7 @@ _STAIRS = {
 _WITH_INTEGERS = {"to", "type", "type_as", "max", "min", "sort", "topk", "median", "kthvalue"}
 _MAY_JUMP = COMPARISONS | _STAIRS | _WITH_INTEGERS | {"div", "divide"}
 
-# Looking slows an eager step by a quarter or more, so after the first calls it sees only some.
+# Watching slows an eager step by a quarter or more, so after the first calls only some are watched.
 _FIRST_CALLS, _ONE_IN = 4, 11
 
 suspects: "weakref.WeakKeyDictionary[type, dict[str, int]]" = weakref.WeakKeyDictionary()
@@ -34,7 +37,7 @@ _calls: "weakref.WeakKeyDictionary[Any, Counter[str]]" = weakref.WeakKeyDictiona
 
 
 def is_due(model: Any, method: str) -> bool:
-    """Whether to look over this eager call."""
+    """Whether to watch this eager call of `method`."""
     if type(model) in _overlapping:
         return True
     calls = _calls.get(model) or _calls.setdefault(model, Counter())
@@ -48,7 +51,7 @@ def is_in_place(function: Any) -> bool:
 
 
 def jumping(name: str, args: Sequence[Any], kwargs: dict[str, Any], result: Any) -> list[Tensor]:
-    """A call's results that move in steps with an argument that has a gradient."""
+    """The results of a call that are step functions of an argument with a gradient."""
     if name not in _MAY_JUMP or not torch.is_grad_enabled():
         return []
     if not any(isinstance(arg, Tensor) and arg.requires_grad for arg in args):
@@ -61,10 +64,10 @@ def jumping(name: str, args: Sequence[Any], kwargs: dict[str, Any], result: Any)
 
 
 class Oversight(TorchFunctionMode):
-    """Notes the `suspects`, and has each write read all its values first.
+    """Notes the `suspects`, and copies the source of any write that overlaps its target.
 
-    Torch goes from element to element, so that `x[..., 1:] = x[..., :-1]` would copy the first
-    coordinate into all the others. NumPy and the compiled engine shift them, as is meant.
+    Torch copies element by element, so `x[..., 1:] = x[..., :-1]` would spread the first coordinate
+    over all the others. NumPy and the compiled engine shift them, as the user means.
     """
 
     def __init__(self, model: Any, t: int) -> None:

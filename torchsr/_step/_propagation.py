@@ -1,4 +1,4 @@
-"""What one step means: how a candidate is drawn and weighed. Both engines take it from here."""
+"""How a step's candidates are drawn and weighed. Both engines run this one definition."""
 
 import math
 from collections.abc import Mapping
@@ -25,17 +25,18 @@ from torchsr.resampling._transport import TransportResampler, refuse_to_blend
 
 @dataclass(slots=True)
 class Propagation:
-    """One step's draws from the proposal q, each with its log of f · g / q.
+    """Draws one step's candidates from the proposal q, and weighs each by f · g / q.
 
-    `y` is None to move by the transition alone. A subclass makes another use of the model's step,
-    and the compiled engine traces it in the same way.
+    f is the transition's density and g the observation's. If `y` is None, the candidates move by
+    the transition alone. Subclasses make other uses of the model's step, and the compiled engine
+    traces them in the same way.
 
     Attributes:
         look_ahead, table: as in `Task`, with only this step's row `[*batch, K]` of the latter.
-        is_mapped: it is applied to given points at each step, and not to its own results.
-        skips_start: it has no meaning at t = 0.
-        reads_y: it is applied where something was observed, and is given that.
-        is_everywhere: it is applied in gaps too, and has points even at t = 0.
+        is_mapped: it is applied to given points at each step, and not to its own earlier results.
+        skips_start: it is not applied at t = 0.
+        reads_y: it needs y, and so is applied only at steps with an observation.
+        is_everywhere: it is applied at steps with no observation too, and has points even at t = 0.
     """
 
     laws: Laws
@@ -54,8 +55,11 @@ class Propagation:
     is_everywhere: ClassVar[bool] = False
 
     def __call__(self, parents: State, copies: int) -> tuple[State, Tensor, tuple[int, ...]]:
-        """From `parents` `[M, *batch, Dx]`: candidates `[copies, M, *batch, Dx]`, their
-        log-increments `[copies, M, *batch]`, and which of their coordinates are angles."""
+        """Draw `copies` candidates from each of `parents` `[M, *batch, Dx]`.
+
+        Returns the candidates `[copies, M, *batch, Dx]`, their incremental log-weights
+        `[copies, M, *batch]`, and the indices of their coordinates that are angles.
+        """
         inspector = Inspector(self.laws.dtype, self.scrutiny)
         leading = (copies, *_states.first(parents).shape[:-1])
         prior = self.laws.prior(parents, self.step, copies, inspector)

@@ -1,4 +1,4 @@
-"""What `step.repeat` means. The eager engine runs its passes, and the compiled one records one."""
+"""Implements `step.repeat`. The eager engine runs every pass, and the compiled one records one."""
 
 import contextlib
 import numbers
@@ -63,9 +63,10 @@ def _borrowed(part: Tensor, active: Tensor) -> Tensor:
 
 
 class Repetition:
-    """One call of `step.repeat` at step `t`, whose `draw` serves `step.sample`.
+    """One call of `step.repeat` at step `t`.
 
-    That is a `Sampler` if a filter called the method. Otherwise no candidates' shape is known.
+    `draw` is what serves `step.sample`: a `Sampler` if a filter called the method. Otherwise the
+    candidates' shape is not known, and the state is left in the shape that it was given.
     """
 
     def __init__(self, draw: Any, t: int, body: Any, until: Any) -> None:

@@ -1,4 +1,4 @@
-"""Runs a model forwards, with no data."""
+"""Simulates states and observations from a model, for `simulate`, `forecast` and `predict`."""
 
 import dataclasses
 from typing import Any, NamedTuple

@@ -56,18 +56,19 @@ class NeedsCopies(BaseException):
 class Sampler:
     """Serves `step.sample` and `step.factor` during one call of a method.
 
-    It draws nothing while candidates have `shared` rows.
+    If several candidates are to share each row of the state, as `shared` says, a draw raises
+    `NeedsCopies`.
 
     Attributes:
         leading: the candidates' shape, `[..., *batch]`.
         busy: whether it is drawing just now.
-        alone: whether the call is for one candidate, which needs no draws for other series.
-        terms: what the draws add to the log-weights.
-        drew: whether there were any.
-        has_repeated: whether `step.repeat` was called, whose result follows the candidates.
-        has_factor: whether `step.factor` was, whose log-weights are among the terms.
-        looping: makes its passes, if they are not just to be run.
-        headings: follows the angles from the first one drawn, until `finish`.
+        alone: whether the call is for a single candidate, under `vmap`.
+        terms: what the draws and `step.factor` add to the log-weights.
+        drew: whether `step.sample` was called.
+        has_repeated: whether `step.repeat` was called, whose result has the candidates' axes.
+        has_factor: whether `step.factor` was called.
+        looping: as in `Laws`.
+        headings: tracks angles from the first draw of one until `finish`.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""What `ParticleFilter.step` asks an engine, and a shorter answer that the engine may give."""
+"""The lighter task and outcome of `ParticleFilter.step`, where overhead dominates the time."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,9 @@ class StepTask(Task):
 
 
 class StepOutcome(NamedTuple):
-    """As a sound `Outcome`, with no axis for the time. Taking that off would cost as much again.
+    """An `Outcome` of one step, known to be finite, and without the time axis.
+
+    Removing that axis afterwards would take as long as a small compiled step.
 
     Attributes:
         total: the log-likelihood so far.

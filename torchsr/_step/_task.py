@@ -1,4 +1,4 @@
-"""What an engine is asked, and what it answers."""
+"""The interface to the engines: a `Task` goes in, and an `Outcome` comes back."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -27,14 +27,14 @@ class Task:
         y, inputs: `[*batch, T, D]`.
         start: the first step's time.
         particles, log_weights, previous_y: what the step before left; None if `start` is 0.
-        total: the log-likelihood `[*batch]` so far, and what rounding took from it.
-        forgiving: a series whose candidates are all invalid is impossible, and no error.
+        total: the log-likelihood `[*batch]` so far, and its rounding error.
+        forgiving: if all candidates of a series are invalid, give it -inf instead of raising.
         may_have_gaps: false if y is known to have no NaN.
         lengths: `[*batch]`, the steps that each series has. After them its y is NaN.
         propagation: what a step computes.
-        look_ahead: the user's twist, or that function of the compiled auxiliary filter.
-        table: `[*batch, T, K]` in float64, the library's own numbers for each step.
-        points: the layout of those that a mapped `propagation` is applied to.
+        look_ahead: the user's twist, or the look-ahead of a compiled auxiliary filter.
+        table: `[*batch, T, K]` in float64, a fitted twist's coefficients for each step.
+        points: the layout of the points that a mapped `propagation` is applied to.
         angles: the coordinates of `particles` that are angles.
     """
 
@@ -86,15 +86,15 @@ class Task:
         )
 
     def angles_to_come(self, particles: State) -> tuple[int, ...]:
-        """The angles of the first step's `particles`, which only the second step's law tells.
+        """Which coordinates of the first step's `particles` are angles, according to `transition`.
 
-        That step's inputs are not known yet, so the first's stand in for them.
+        The second step's inputs are not known yet, so the first's stand in for them.
         """
         try:
             return self.peek(
                 _states.users(particles), self.laws.step(1, self.inputs, 0, self.y[..., 0, :])
             ).angles
-        except Exception:  # The model owes nothing to a step that was not asked for.
+        except Exception:  # The user did not ask for this step, so it must not fail the run.
             return ()
 
     def state_width(self) -> int:
@@ -106,7 +106,7 @@ class Task:
         return self.peek(self.y.new_empty((1, *self.y.shape[:-2], 0)), self.step(0))
 
     def peek(self, particles: State, step: Step) -> Prior:
-        """Ask the model, and leave no trace in the run's random numbers."""
+        """Call `initial` or `transition`, without using up any of the run's random numbers."""
         device = self.laws.device
         with (
             torch.no_grad(),
@@ -117,13 +117,13 @@ class Task:
 
 
 class Outcome(NamedTuple):
-    """A whole run. States are packed.
+    """An engine's results for a whole run. A named state is packed into one tensor.
 
     Attributes:
         mean, variance: `[*batch, T, Dx]`.
         ess, distinct, draws, increments: `[*batch, T]`.
         running: the log-likelihood `[*batch, T]` up to each step.
-        remainder: `[*batch]`, what rounding took from the last of those.
+        remainder: `[*batch]`, the rounding error of the last of those.
         particles, log_weights, layout, angles: the last step's.
         history: particles, log-weights and ancestors `[N, *batch, T, ...]`, and their layout.
         sound: whether the engine knows that every increment and mean is finite.

@@ -1,7 +1,7 @@
-"""Notes the random numbers behind some candidates, so that a few of them can be drawn again.
+"""Records the random numbers behind some candidates, so that a few of them can be drawn again.
 
-The library's draws report here themselves. Those of other code are overheard by a dispatch mode,
-and their shapes tell which numbers belong to which candidate.
+The library's own draws are recorded directly. Those of other code are intercepted ("overheard") by
+a dispatch mode, and their shapes tell which numbers belong to which candidate.
 """
 
 import contextlib

@@ -171,7 +171,7 @@ def _unseen_by_hooks() -> AbstractContextManager:
 
 
 def _require_alike(logs: Sequence[list[Noise]]) -> None:
-    """One call must serve survivors of all `logs`, so none may have a draw for all its own."""
+    """Raise unless all `logs` made the same draws for each candidate, as one replay needs."""
     if len(logs) == 1:
         return
     if any(noise.shared for log in logs for noise in log):

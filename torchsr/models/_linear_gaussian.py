@@ -63,7 +63,7 @@ class LinearGaussian(ReadyModel):
         self._check_shapes()
 
     def _optional(self, name: str) -> Any:
-        # No buffer of zeros stands in, which older files lack and every step would have to add.
+        # None, not zeros: older saved files lack such a buffer, and adding it would cost time.
         return getattr(self, name) if name in self._raw_domains else None
 
     def _check_shapes(self) -> None:

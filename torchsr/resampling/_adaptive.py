@@ -31,7 +31,7 @@ _MOST_DRAWS = 2**28
 
 
 class AutoK:
-    """How `layer` treats `size` particles under `k="auto"`. `k` is then the most that it may be."""
+    """The steps of `layer` for `size` particles under `k="auto"`. `k` is its upper limit."""
 
     schedule = "disjoint"
     resamples_parents = True
@@ -42,7 +42,7 @@ class AutoK:
         self.draws_in_rounds = layer.ess_threshold > 0
 
     def num_candidates(self) -> int:
-        """It holds only a few copies at a time, as many as fit."""
+        """How many must fit in memory at once. Further copies are drawn in pieces."""
         return self._size
 
     def may_outnumber(self, shape: tuple[int, ...]) -> bool:
@@ -81,7 +81,7 @@ class _Step:
         self._children = Children(self._parents, log_weights, propagate, keep=True)
 
     def until_enough(self) -> Counted:
-        """Draw until the draws so far ask for no more."""
+        """Draw in rounds, until the weights so far show that more draws would gain little."""
         children, goals = self._children, [1] * self._num_series
         while goals != children.copies:
             children.draw(goals)
@@ -90,7 +90,7 @@ class _Step:
         return self._outcome([0] * self._num_series, temper=True)
 
     def after_a_pilot(self) -> Counted:
-        """Draw as many as a pilot asks for, whose own draws are thrown away."""
+        """Choose the number of draws from a discarded pilot sample, which avoids any bias."""
         size, most, slots = self._size, self._most, _effort.pilot_slots(self._size)
         chosen = torch.arange(slots, device=self._parents.device) * size // slots
         parents = (of.detach().index_select(0, chosen) for of in (self._parents, self._log_weights))
@@ -163,7 +163,7 @@ def _by_series(numbers: list[int], like: Tensor) -> Tensor:
 
 
 def _tempering(log_weights: Tensor) -> Tensor:
-    """The first of 1, 1/2, 1/4, ... `[*batch]` to whose power the weights have a fair ESS."""
+    """The largest power `[*batch]` of 1, 1/2, 1/4, ... at which the weights reach `fair_ess`."""
     if log_weights.is_cpu and _has_fair_ess(log_weights):  # Elsewhere, looking would mean waiting.
         return torch.ones_like(log_weights[0])
     halvings = torch.arange(_effort.MOST_HALVINGS, device=log_weights.device)
@@ -174,7 +174,7 @@ def _tempering(log_weights: Tensor) -> Tensor:
 
 
 def _has_fair_ess(log_weights: Tensor) -> bool:
-    """Whether normalised weights have, in every series."""
+    """Whether the normalised weights of every series reach `fair_ess`."""
     return _values.read(effective_size(exp(log_weights))).min() >= _effort.fair_ess(
         len(log_weights)
     )

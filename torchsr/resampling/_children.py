@@ -1,4 +1,8 @@
-"""Draws children in rounds for `k="auto"`, and keeps one running winner for each support."""
+"""Draws each parent's children in rounds for `k="auto"`, without storing them all.
+
+Each support keeps one running winner, which every new child may replace in proportion to its
+weight.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -86,8 +90,8 @@ class Children:
     """Draws the children of some weighted parents, in rounds.
 
     Attributes:
-        copies: how many of each parent's count, for each series. A batch is drawn whole, and a
-            series passes over the copies that it did not ask for.
+        copies: for each series, how many children of each parent count. The whole batch is drawn
+            together, so a series ignores the copies that it did not ask for.
         winners: None if nothing is to be kept.
         survivors: if set before the first round, no child has a graph until `redo`.
     """

@@ -1,9 +1,10 @@
-"""How many candidates a step of `k="auto"` is worth.
+"""The rule by which `k="auto"` chooses how many candidates a step draws.
 
 M draws add about V / M to the variance of the log-likelihood, where V is the weights' relative
 variance. For a given total over the steps, M should therefore grow as √V.
 
-Both engines run these functions, on plain numbers. The compiled one needs each to stand alone.
+Both engines run these functions on plain numbers. Numba compiles each by itself, so none may call
+another.
 """
 
 import math
@@ -11,7 +12,7 @@ import math
 # Below this spread a second copy gains less than the choice of survivors loses.
 _WEAK = 3.0
 _COPIES_PER_ROOT = 1.5
-# A pilot has seldom met the heaviest weights, and the less so the sharper the step is.
+# A small pilot tends to miss the heaviest weights, so its spread is raised to this power.
 PILOT_POWER = 1.15
 MOST_HALVINGS = 32
 # The share of the parents that the default look-ahead leaves to their own weights.
@@ -19,10 +20,11 @@ DEFENSIVE = 0.2
 
 
 def spread(slots: int, copies: int, mass: float, squares: float, slot_squares: float) -> float:
-    """The part of V that lies among the children of one parent, which more copies can lessen.
+    """The part of V that lies among the children of one parent, which more copies can reduce.
 
-    It is estimated from `copies` children of each of `slots` parents: from the sum of their
-    weights, the sum of those weights' squares, and the sum of the squares of each parent's sum.
+    It is estimated from `copies` children of each of `slots` parents. `mass` is the sum of their
+    weights, `squares` that of their squared weights, and `slot_squares` that of the squares of each
+    parent's sum.
     """
     count = slots * copies
     if not mass > 0:  # NaN is a fault, on which no more draws are spent.
@@ -50,7 +52,7 @@ def pilot_slots(size: int) -> int:
 
 
 def pilot_copies(spread: float, wanted: int, slots: int, size: int) -> int:
-    """Enough for an ESS of 8, within an eighth of the draws that the pilot now asks for."""
+    """The pilot's copies: enough for an ESS of 8, but at most an eighth of the draws `wanted`."""
     # It takes two to tell the children's part of the spread from the parents'.
     return 1 if wanted == 1 else int(max(min(8 * spread, wanted * size / 8) / slots + 0.5, 2.0))
 

@@ -12,7 +12,7 @@ from torchsr.resampling._schedules import SCHEDULES
 
 
 class FixedK:
-    """How `layer` treats `size` particles with this `k`. `AutoK` answers the same questions."""
+    """The steps of `layer` for `size` particles and a fixed `k`. `AutoK` has the same methods."""
 
     draws_in_rounds = False
 

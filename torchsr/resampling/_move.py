@@ -50,7 +50,7 @@ class ResampleMove(Resampler):
             # The moves keep the target's law, so its density stands in for their probability.
             return log_weights.gather(0, ancestors) + log_increments.gather(0, chosen) - total
 
-        # A NaN would pass for a rejected move; the maximum brings it out.
+        # A NaN weight would look like a rejected move. Adding 0 × the maximum exposes it.
         total = first.log_total + 0 * log_increments.detach().amax(0).clamp(min=0)
         new = normalize(self._selected(equal_log_weights(first.log), log_target))
         return Resampled(

@@ -169,7 +169,7 @@ class ParticleMethod(nn.Module):
             if state._y is None:
                 task.previous_y = y.new_full((*batch, width), torch.nan)
             task.particles, task.log_weights = state.particles, state.log_weights
-            task.total, task.angles = (state.log_likelihood, state._remainder), state._angles
+            task.total = state.log_likelihood, state._remainder
         # Finding the state's width costs a call of the model, so only large runs do.
         if is_large:
             _check_size(layer, shape, task.state_width())

@@ -7,7 +7,7 @@ import torch
 from support import SR, assert_mean, repeated, variant
 from torch.distributions import Independent, Normal, Uniform
 
-from torchsr import AuxiliaryParticleFilter, ParticleFilter, TransportResampler
+from torchsr import AuxiliaryParticleFilter, FilterState, ParticleFilter, TransportResampler
 from torchsr.distributions import AngleNormal
 
 pytestmark = pytest.mark.usefixtures("engine")
@@ -138,6 +138,9 @@ def test_transport_averages_headings_on_the_circle(kind):
         for cut in (1, 3):
             resumed = pf(y[cut:], state=pf(y[:cut], seed=0).state, seed=0)
             torch.testing.assert_close(resumed.mean, whole.mean[cut:])
+        first = pf(y[:2], seed=0).state
+        own = FilterState.from_particles(first.particles, first.log_weights, first.t)
+        torch.testing.assert_close(pf(y[2:], state=own, seed=0).mean, whole.mean[2:])
         return whole
 
     east, west = turned_by(0.0), turned_by(math.pi)

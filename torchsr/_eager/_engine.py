@@ -155,16 +155,16 @@ class EagerEngine:
         ledger, update = Ledger(task), self._seeded_update(task.resampler)
         stream = _seeds.RandomStream(task.seed, laws.device, borrow=self.fused is not None)
         shortest = y.shape[-2] if task.lengths is None else int(task.lengths.min())
-        angles = task.angles
+        angles: tuple[int, ...] = ()
         with stream, _runtime.unvalidated, _progress.bar(y.shape[-2], task.progress) as tick:
             for index, gaps in enumerate(_data.gaps(y)):
                 t = task.start + index
                 stream.begin_step(t)
                 scrutiny = Scrutiny(raising(t)) if strict else Scrutiny(None, task.forgiving)
                 propagation = task.propagation_at(index, scrutiny, gaps)
-                if isinstance(task.resampler, TransportResampler):
-                    if t == 1 and index:  # As a run that resumes here would have them.
-                        angles = task.angles_to_come(layout.unpack(particles[:1])) or angles
+                if t and isinstance(task.resampler, TransportResampler):
+                    if t == 1 or index == 0:  # No transition has shown the angles yet.
+                        angles = task.angles_at(layout.unpack(particles[:1]), propagation.step)
                     propagation.resampler = with_angles(task.resampler, angles)
                 body = fused if fused and t else advance
                 if checkpoint:

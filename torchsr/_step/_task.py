@@ -35,7 +35,6 @@ class Task:
         look_ahead: the user's twist, or the look-ahead of a compiled auxiliary filter.
         table: `[*batch, T, K]` in float64, a fitted twist's coefficients for each step.
         points: the layout of the points that a mapped `propagation` is applied to.
-        angles: the coordinates of `particles` that are angles.
     """
 
     laws: Laws
@@ -60,7 +59,6 @@ class Task:
     look_ahead: Any = None
     table: Tensor | None = None
     points: Layout | None = None
-    angles: tuple[int, ...] = ()
 
     @classmethod
     def unobserved(cls, laws: Laws, y: Tensor, inputs: Tensor | None, **fields: Any) -> "Task":
@@ -90,11 +88,13 @@ class Task:
 
         The second step's inputs are not known yet, so the first's stand in for them.
         """
+        return self.angles_at(particles, self.laws.step(1, self.inputs, 0, self.y[..., 0, :]))
+
+    def angles_at(self, parents: State, step: Step) -> tuple[int, ...]:
+        """Which coordinates the transition from `parents` treats as angles."""
         try:
-            return self.peek(
-                _states.users(particles), self.laws.step(1, self.inputs, 0, self.y[..., 0, :])
-            ).angles
-        except Exception:  # The user did not ask for this step, so it must not fail the run.
+            return self.peek(_states.users(parents), step).angles
+        except Exception:  # The user did not ask for this call, so it must not fail the run.
             return ()
 
     def state_width(self) -> int:

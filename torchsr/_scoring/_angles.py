@@ -19,7 +19,8 @@ class AngleNormal(Normal):
     report the circular mean and variance of those coordinates.
 
     The density leaves out the mass more than half a turn from `loc`: under 1e-9 for a scale of 0.5,
-    and 0.2% for a scale of 1. For larger scales, use `VonMises`.
+    and 0.2% for a scale of 1. For larger scales use `VonMises`, but note that filters summarise its
+    draws as plain numbers.
 
     Args:
         loc: the means, `[..., D]`.

@@ -16,7 +16,7 @@ LEVELS = [
     ["_scoring"],
     ["resampling"],
     ["_step"],
-    ["_eager", "_compiled"],
+    ["_eager", "_compiled", "_steering"],
     ["_gradient_checks", "_monitoring", "_twisting"],
 ]
 

@@ -13,8 +13,9 @@ from torch.distributions import Distribution
 from torchsr._core import _checks
 from torchsr._scoring import _gaussian
 from torchsr._scoring._gaussian import apply
-from torchsr._step import _noise, _steering
-from torchsr._step._steering import GaussianPrior
+from torchsr._steering._gaussians import GaussianPrior, bare, moments
+from torchsr._steering._jacobians import jacobian_of
+from torchsr._step import _noise
 from torchsr.distributions import AngleNormal
 from torchsr.model import Step
 
@@ -66,11 +67,11 @@ class LinearizedProposal(nn.Module):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """At the prior's mean: the innovation, the Jacobian `[..., Dy, Dx]`, the noise's factor."""
         law = prior.observation(prior.mean, y, step)
-        predicted, noise = _steering.moments(self, "observation", law)
+        predicted, noise = moments(self, "observation", law)
         innovation = (y - predicted).masked_fill(y.isnan(), 0).expand(*prior.mean.shape[:-1], -1)
-        if isinstance(inner := _steering.bare(law), AngleNormal):
+        if isinstance(inner := bare(law), AngleNormal):
             innovation = inner._wrap_(innovation.clone())
-        jacobian = _steering.jacobian(
+        jacobian = jacobian_of(
             lambda point: prior.observation(point, y, step).mean,
             prior.mean,
             torch.is_grad_enabled() and (predicted.requires_grad or prior.mean.requires_grad),

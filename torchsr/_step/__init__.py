@@ -7,6 +7,6 @@ resampling. Start with `_propagation`.
 - Calling the model: `_laws`, `_prior`, `_streams`, `_singular` and `_oversight`.
 - What the model may call: `_context`, `_simulators`, `_repetition`, `_headings` and `_generators`.
 - Checks: `_shapes`, `_inspection` and `_faults`.
-- Gaussian proposals: `_noise` and `_steering`.
+- Gaussians as a mean and a factor, for proposals and twists: `_noise`.
 - Other uses of a step: `_simulation`, `_backward_weights`, `_look_ahead` and `_twisting`.
 """

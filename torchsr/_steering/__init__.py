@@ -1,0 +1,1 @@
+"""The inside of the ready proposals, which steer a Gaussian prior towards the observation."""

@@ -27,9 +27,9 @@ class Parameter:
     `model.beta = 0.7` sets it, and `model.raw_beta.requires_grad_(False)` freezes it.
 
     Args:
-        value: a number, or anything that makes a tensor. It must lie inside the constraint, and
-            not on its boundary.
-        constraint: any of `torch.distributions.constraints` that `transform_to` knows.
+        value: the initial value: a number, a tensor, or anything that converts to one. It must lie
+            strictly inside the constraint.
+        constraint: any of `torch.distributions.constraints` that `transform_to` supports.
     """
 
     def __init__(self, value: Any, constraint: Constraint = constraints.real) -> None:
@@ -61,13 +61,14 @@ class Parameter:
 
 
 class _Constrained(nn.Module):
-    """Reads `raw_<name>` as `<name>`, for each name in `_raw_domains`.
+    """A module whose attribute `<name>` is the constrained value of its parameter `raw_<name>`.
 
-    A float32 module remembers its starting values in float64, in `_wide_digits`, and `.double()`
-    gives those digits back to every entry that has not changed since.
+    `_raw_domains` maps those names to their constraints. A float32 module also keeps its initial
+    values in float64, in `_wide_digits`, so that `.double()` can restore the full precision of
+    every entry that has not changed since.
     """
 
-    # The compiled engine would otherwise take other digits for another structure.
+    # Attributes that the compiled engine need not watch. A change in them would force a new trace.
     _unread_by_steps: tuple[str, ...] = ("_wide_digits",)
 
     def __getattr__(self, name: str) -> Any:
@@ -131,7 +132,7 @@ def _encoded(name: str, key: str | Constraint, value: Tensor) -> Tensor:
     if value.dim() < getattr(key, "event_dim", 0) or not domain.contains(value.numpy()).all():
         raise ValueError(f"{name} must be {domain.description}, not {value.tolist()}.")
     raw = domain.to_raw(value)
-    # Torch's map onto an interval takes an end to a finite number, at which nothing moves.
+    # Torch maps an interval's end to a finite raw number, but the gradient vanishes there.
     bounds = (getattr(key, end, np.nan) for end in ("lower_bound", "upper_bound"))
     if not raw.isfinite().all() or any((value == bound).any() for bound in bounds):
         raise ValueError(
@@ -156,7 +157,7 @@ def _declare(module: _Constrained, name: str, parameter: Parameter) -> None:
 
 
 def _assign(module: _Constrained, name: str, value: Any) -> None:
-    """In place, so that an optimiser goes on training it."""
+    """Set a parameter's value in place, so that an existing optimiser goes on training it."""
     value, shape = _data.as_tensor(name, value), getattr(module, name).shape
     if not _checks.broadcasts_to(value.shape, shape):
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Samples of whole paths given all observations."""
+"""Particle smoothing: samples of whole state paths, given all the observations."""
 
 import math
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsr import _own_times
+from torchsr import _histories
 from torchsr._core import _checks, _lengths, _runtime, _seeds, _states
 from torchsr._core._states import Layout, State
 from torchsr._core._weights import take
@@ -35,22 +35,25 @@ def smooth(
     num_moves: int = 2,
     seed: int | None = None,
 ) -> Any:
-    """Draw equally weighted paths `[num_paths, *batch, T, Dx]` by backward sampling.
+    """Draw state paths `[num_paths, *batch, T, Dx]` given all observations, by backward sampling.
 
-    After `model.compile()` it runs as machine code.
+    The paths have equal weights and no gradient. A named state gives a dict of paths. After
+    `model.compile()`, this runs as machine code.
 
-    A named state gives a dict of paths. Where part of the state moves without noise, as a tensor
-    or by a `Normal` of scale zero, a path goes back only to the parents that lead exactly there.
-    Past the end that `lengths` gave a series, its paths repeat their last state.
+    Part of the state may move without noise, as a tensor or as a `Normal` of scale zero. A path
+    then steps back only to particles that lead exactly to its next state. With `lengths`, the paths
+    of a series that has ended repeat their last state.
 
     Args:
         model: the model that was filtered.
         result: a run with `history=True`.
         num_paths: how many paths to draw.
-        method: "exact" weighs all N particles for each path (Godsill, Doucet and West, 2004).
-            "metropolis" starts from the ancestor and tries `num_moves` others, at a cost linear
-            in N (Bunch and Godsill, 2013). "ancestors" follows the genealogy: it needs no
-            transition density, but the paths merge as they go back.
+        method: how a path picks its previous state. "exact" weighs all N particles (Godsill, Doucet
+            and West, 2004), at a cost of N × `num_paths` a step. "metropolis" starts from the
+            particle's own ancestor and makes a few Metropolis-Hastings moves (Bunch and Godsill,
+            2013), at a cost linear in N. "ancestors" just follows the ancestors: it needs no
+            transition density, but the paths coalesce as they go back in time.
+        num_moves: the number of moves at each step, for "metropolis".
         seed: makes the draw repeatable, and leaves the global random state as it was.
     """
     _checks.instance("model", model, StateSpaceModel)
@@ -63,7 +66,7 @@ def smooth(
         raise ValueError("Smoothing needs every step's particles. Filter with history=True.")
     dtype, device = _runtime.placement(model)
     last = history.log_weights[..., -1]
-    for entry in _states.entries(_at(history.particles, -1)).values():
+    for entry in _states.entries(_states.at(history.particles, -1)).values():
         _checks.resumable(entry, last, last.shape, (dtype, device))
     laws = Laws(model, dtype, device, result.log_likelihood.dim())
     compiler = model._methods_compiler if device.type == "cpu" and history._y is not None else None
@@ -71,7 +74,7 @@ def smooth(
     def draw(start: int, lengths: Tensor | None) -> Any:
         def run(task: Task, sweep: Any) -> Any:
             moves = {"exact": 0, "metropolis": num_moves, "ancestors": None}[method]
-            # Where the kernels meet no finite density, the eager smoother says why.
+            # The compiled smoother gives None if a density is not finite. The eager one says why.
             paths = sweep and sweep.paths(task, history, num_paths, moves)
             return (
                 _paths(laws, result, num_paths, method, num_moves, start, lengths)
@@ -80,13 +83,13 @@ def smooth(
             )
 
         points = Pairing.points(Layout.of(history.particles))
-        task = _own_times.task_over(laws, history, start, lengths, seed, Pairing, points)
+        task = _histories.task_over(laws, history, start, lengths, seed, Pairing, points)
         if compiler is None or task.y.shape[-2] == 1:
             return run(task, None)
         return compiler.sweep(task, run, is_traced=method != "ancestors")
 
     with _seeds.RandomStream(seed, device), _runtime.unvalidated:
-        return _own_times.over_a_history(result, draw)
+        return _histories.by_start_time(result, draw)
 
 
 def _paths(
@@ -102,12 +105,12 @@ def _paths(
     history = result.history
     assert history is not None
     log_weights, y = history.log_weights.unbind(-1), history._y
-    particles = [_at(history.particles, t) for t in range(len(log_weights))]
+    particles = [_states.at(history.particles, t) for t in range(len(log_weights))]
     longest = len(particles) if lengths is None else int(lengths.max())
     if y is not None and lengths is not None:
         y = _lengths.as_previous(y, lengths)
     index = draw_multinomial(log_weights[-1].exp(), num_paths)
-    path = [_take(particles[-1], index)]
+    path = [_states.take(particles[-1], index)]
     sound = torch.ones((), dtype=torch.bool, device=laws.device)
     for t in range(len(particles) - 1, 0, -1):
         index = history.ancestors[..., t].gather(0, index)
@@ -125,7 +128,7 @@ def _paths(
                 # A series that has ended made no transition here.
                 drawn, fine = drawn.where(t < lengths, index), fine | (t >= lengths)
             index, sound = drawn, sound & fine.all()
-        path.append(_take(particles[t - 1], index))
+        path.append(_states.take(particles[t - 1], index))
     if not sound:
         raise no_density(
             "has no finite density at the filter's own particles, as happens under a singular "
@@ -135,23 +138,15 @@ def _paths(
     return _states.from_entries({n: torch.stack([x[n] for x in steps], -2) for n in steps[0]})
 
 
-def _at(paths: State, t: int) -> State:
-    return _states.each(lambda entry: entry[..., t, :], paths)
-
-
-def _take(x: State, index: Tensor) -> State:
-    return _states.each(lambda entry: take(entry, index), x)
-
-
 class _BackwardKernel:
-    """Picks a parent for each later state, given its `ancestor` `[paths, *batch]`."""
+    """Draws a parent for each path's later state, whose `ancestor` `[paths, *batch]` is known."""
 
     def __init__(self, laws: Laws, step: Step, parents: State, log_weights: Tensor) -> None:
         self.laws, self.step, self.parents, self.log_weights = laws, step, parents, log_weights
         self.transition = Transition(laws, step, parents)
 
     def exact(self, later: State, ancestor: Tensor) -> tuple[Tensor, Tensor]:
-        """The parents, and a log-density to check."""
+        """The parents' indices, and a log-density that is finite unless the draw was invalid."""
         index, log_total = torch.empty_like(ancestor), self.log_weights.new_empty(ancestor.shape)
         rows = max(_PIECE // sum(map(Tensor.numel, _states.entries(self.parents).values())), 1)
         for start in range(0, len(ancestor), rows):
@@ -168,7 +163,7 @@ class _BackwardKernel:
         masses = self._masses(ancestor)
 
         def fit_of(index: Tensor) -> Tensor:
-            transition = Transition(self.laws, self.step, _take(self.parents, index))
+            transition = Transition(self.laws, self.step, _states.take(self.parents, index))
             # These few parents alone may not show all the point masses.
             transition.masses = self._masses(index)
             return transition.score(_states.entries(later), masses).expand(index.shape)

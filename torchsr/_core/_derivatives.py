@@ -1,4 +1,7 @@
-"""Which kinds of derivative are being taken. Forward mode ignores `requires_grad`."""
+"""Tells whether derivatives are being taken, so that work for them can be skipped if not.
+
+`requires_grad` alone does not tell, since forward mode and `torch.func` ignore it.
+"""
 
 import contextlib
 import threading
@@ -8,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsr._core import _torch_internals
+from torchsr._core import _graphs, _torch_internals
 from torchsr._core._torch_internals import forward_mode, transformed
 
 
@@ -42,10 +45,7 @@ def carried_by(tensor: Tensor) -> bool:
 
 
 def first_order_only(parameters: Sequence[Tensor], reason: str) -> Tensor:
-    """A zero. If it is added to a value, that value's second derivative raises `reason`."""
-
-    def zero() -> Tensor:
-        return torch.stack([parameter[None][:0].sum() for parameter in parameters]).sum()
+    """A zero to add to a value, so that its second derivative raises an error with `reason`."""
 
     def refuse(gradient: Tensor) -> None:
         raise RuntimeError(reason)
@@ -53,18 +53,21 @@ def first_order_only(parameters: Sequence[Tensor], reason: str) -> Tensor:
     def set_trap(gradient: Tensor | None) -> Tensor | None:
         if gradient is None or not torch.is_grad_enabled():
             return gradient
-        trap = zero()
+        trap = _graphs.zero_of(parameters)
         trap.register_hook(refuse)
         return gradient + trap
 
-    marker = zero()
+    marker = _graphs.zero_of(parameters)
     if marker.requires_grad:
         marker.register_hook(set_trap)
     return marker
 
 
 def refuse_to_map(pf: nn.Module, *arguments: Any) -> None:
-    """`jacfwd` and `hessian` map over tangents alone, which works. Other uses of `vmap` do not."""
+    """Raise if a filter's data or parameters are under `vmap`.
+
+    `jacfwd` and `hessian` map only over tangents, which works and passes this check.
+    """
     attributes = [value for module in pf.modules() for value in vars(module).values()]
     for tensor in _torch_internals.pytree.tree_leaves([arguments, attributes]):
         if isinstance(tensor, Tensor) and _torch_internals.unwrapped(tensor)[1]:

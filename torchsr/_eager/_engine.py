@@ -1,4 +1,4 @@
-"""The time loop, one tensor operation after another."""
+"""The eager engine's time loop."""
 
 import contextlib
 import functools
@@ -31,6 +31,7 @@ from torchsr._step._propagation import Propagation
 from torchsr._step._task import Outcome, Task
 from torchsr.resampling import Resampled
 from torchsr.resampling._base import merge, without_resampling
+from torchsr.resampling._transport import TransportResampler, with_angles
 
 Update = Callable[[nn.Module, Tensor, Tensor, Candidates], Resampled]
 
@@ -59,7 +60,7 @@ def advance(
     if gaps.series:
         propagate = Candidates(propagation.unobserved(), layout)
         moved = without_resampling(particles, log_weights, propagate)
-        # The weights' rounding error is no evidence: make the increment exactly 0.
+        # Nothing was observed, so remove the rounding error to make the increment exactly 0.
         rounding = normalize(log_weights.detach()).log_total
         moved = moved._replace(log_likelihood=moved.log_likelihood - rounding)
         if gaps.everything:
@@ -80,7 +81,7 @@ def _unless_over(
     log_weights: Tensor,
     *others: Any,
 ) -> Advanced:
-    """As `body`, which is `advance`. The series that are over `[*batch]` stay as they are."""
+    """Take the step `body`, but leave unchanged the series for which `is_over` `[*batch]`."""
     # They move with the others, to be discarded. Whatever they meet must not reach the gradient.
     parents = torch.where(is_over[..., None], particles.detach(), particles)
     moved = body(update, parents, torch.where(is_over, log_weights.detach(), log_weights), *others)
@@ -147,19 +148,24 @@ class EagerEngine:
         else:
             layout, log_weights = Layout.of(task.particles), task.log_weights
             particles = _states.pack(task.particles)
-        # Rounds read values, and have other shapes at each step.
+        # `torch.compile` cannot take k="auto", whose shapes depend on the values at each step.
         in_rounds = getattr(task.resampler, "_draws_in_rounds", False)
         is_fusable = not (strict or task.forgiving or in_rounds)
         fused = self.fused if is_fusable else None
         ledger, update = Ledger(task), self._seeded_update(task.resampler)
         stream = _seeds.RandomStream(task.seed, laws.device, borrow=self.fused is not None)
         shortest = y.shape[-2] if task.lengths is None else int(task.lengths.min())
+        angles: tuple[int, ...] = ()
         with stream, _runtime.unvalidated, _progress.bar(y.shape[-2], task.progress) as tick:
             for index, gaps in enumerate(_data.gaps(y)):
                 t = task.start + index
                 stream.begin_step(t)
                 scrutiny = Scrutiny(raising(t)) if strict else Scrutiny(None, task.forgiving)
                 propagation = task.propagation_at(index, scrutiny, gaps)
+                if t and isinstance(task.resampler, TransportResampler):
+                    if t == 1 or index == 0:  # No transition has shown the angles yet.
+                        angles = task.angles_at(layout.unpack(particles[:1]), propagation.step)
+                    propagation.resampler = with_angles(task.resampler, angles)
                 body = fused if fused and t else advance
                 if checkpoint:
                     body = functools.partial(_checkpoint.recomputed, body, laws.device)
@@ -169,7 +175,7 @@ class EagerEngine:
                 moved = attempts.take(body, propagation) if attempts else body(None, propagation)
                 ledger.add(moved)
                 particles, log_weights = moved.out.particles, moved.out.log_weights
-                layout = moved.layout
+                layout, angles = moved.layout, moved.angles
                 tick(1)
             run = ledger.outcome()
         return run if task.lengths is None else _endings.held(run, task.lengths)

@@ -1,4 +1,4 @@
-"""Climbs by the gradient: with Adam where that is noisy, and with BFGS where it is exact."""
+"""Gradient ascent: by Adam for a particle filter's noisy gradient, and by BFGS for an exact one."""
 
 import itertools
 import math
@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
-from torchsr._fitting._likelihood import Slope
+from torchsr._fitting._estimates import Slope
 
 Report = Callable[[Tensor, Slope], None]
 

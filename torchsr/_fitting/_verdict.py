@@ -1,4 +1,4 @@
-"""Standard errors on the constrained scale, and the doubts that a user should hear of."""
+"""Standard errors and intervals on the constrained scale, and the warnings that a fit gives."""
 
 import itertools
 import math
@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torchsr._fitting._coordinates import Coordinates
 from torchsr._fitting._curvature import Curvature
-from torchsr._fitting._likelihood import Estimate
+from torchsr._fitting._estimates import Estimate
 from torchsr._fitting._starts import Start, ranked
 
 _Z = 1.959964
+_Z_GRID = [_Z * step / 4 for step in range(-4, 5)]
 _GO_ON = "Go on with torchsr.fit(..., resume=fit)."
 # An entry is in doubt if unsound axes give it over this share of its variance.
 _DOUBTFUL = 0.3
@@ -29,24 +31,28 @@ class Errors(NamedTuple):
 
 
 def errors(coordinates: Coordinates, point: Tensor, curvature: Curvature | None) -> Errors:
-    """By the delta method. A lone raw number's interval is mapped through its constraint."""
+    """Standard errors by the delta method, and intervals that stay within each constraint.
+
+    An entry's interval is its range along the line, in the unconstrained coordinates, on which it
+    changes most for a given fall in the likelihood.
+    """
     entries = coordinates.entries(point)
     if curvature is None:
         unknown = torch.full_like(entries, math.nan)
         return Errors(unknown, unknown, unknown, unknown > 0, unknown > 0)
     jacobian = coordinates.jacobian(point)
     variances, flat, noisy = ((jacobian @ moves).square().sum(1) for moves in curvature)
-    raw_errors = curvature.axes.norm(dim=1)
     # The likelihood does not depend on these. A fixed entry, such as a triangle's 0, has no error.
     is_idle = jacobian.any(1) & (variances == 0)
     found = variances.sqrt().masked_fill(is_idle, math.inf)
     low, high = entries - _Z * found, entries + _Z * found
-    for entry, row in enumerate(jacobian):
-        if row.count_nonzero() == 1 and not is_idle[entry]:
-            move = _Z * raw_errors * row.sign()
-            down, up = (coordinates.entries(point + each)[entry] for each in (-move, move))
-            if down < entries[entry] < up:
-                low[entry], high[entry] = down, up
+    moves = normalize(jacobian @ curvature.axes, eps=1e-300) @ curvature.axes.T
+    for entry, move in enumerate(moves):
+        # Not the two ends alone: a variance, for one, need not move one way along the line.
+        along = torch.stack([coordinates.entries(point + z * move)[entry] for z in _Z_GRID])
+        along = along[~along.isnan()]
+        if len(along) and along.min() < along.max():
+            low[entry], high[entry] = along.aminmax()
     is_flat, is_noisy = flat > _DOUBTFUL * variances, noisy > _DOUBTFUL * variances
     return Errors(found, low, high, is_flat | is_idle, is_noisy & ~is_flat)
 
@@ -67,7 +73,7 @@ def about_errors(labels: list[str], found: Errors) -> list[str]:
 
 
 def about_starts(starts: list[Start], size: int) -> list[str]:
-    """Before the best has had its last polish, which the others go without."""
+    """Warn if one start is far above the rest. Call this before the best is refined further."""
     best, *others = ranked([start for start in starts if start.was_run] or starts[:1])
     if others and best.estimate.is_clearly_above(others[0].estimate, 2 + min(size, 40) / 4):
         gap = best.estimate.value - others[0].estimate.value
@@ -81,7 +87,7 @@ def about_starts(starts: list[Start], size: int) -> list[str]:
 
 
 def about_twins(starts: list[Start], curvature: Curvature | None) -> list[str]:
-    """Of maxima that are as high as the best, but elsewhere."""
+    """Warn of another maximum that is about as high as the best, but far from it."""
     best, *others = ranked(starts)
     if curvature is None or curvature.num_unsound:
         return []
@@ -127,7 +133,7 @@ def about_a_profile(
     # The log of a noisy estimate is too low, by about half its variance.
     if any(end.noise > 2 for end in at_ends):
         doubts.append(
-            f"The filter is very noisy at an end of the interval for {name}, which may so be too "
+            f"The filter is very noisy at an end of the interval for {name}, which may thus be too "
             "narrow. Use more particles."
         )
     if was_cut:

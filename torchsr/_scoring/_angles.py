@@ -1,4 +1,4 @@
-"""A Gaussian over angles."""
+"""`AngleNormal`, and which coordinates of a distribution are angles."""
 
 import math
 from collections.abc import Sequence
@@ -12,16 +12,21 @@ from torchsr._core._weights import whole_turns
 
 
 class AngleNormal(Normal):
-    """An elementwise Gaussian in which some coordinates are angles, in radians.
+    """An elementwise normal distribution in which some coordinates are angles, in radians.
 
-    An angle is scored by the shorter way round the circle, so π - 0.01 and -π + 0.01 are close.
-    Draws of an angle lie in [-π, π]. The density leaves out the mass more than half a turn from
-    `loc`: under 1e-9 for a scale of 0.5 and 0.2% for a scale of 1. Use `VonMises` above that.
+    An angle's distance from `loc` is measured the shorter way round the circle, so π - 0.01 and -π
+    + 0.01 are close. Draws of an angle lie in [-π, π]. If a model's transition uses it, filters
+    report the circular mean and variance of those coordinates.
+
+    The density leaves out the mass more than half a turn from `loc`: under 1e-9 for a scale of 0.5,
+    and 0.2% for a scale of 1. For larger scales use `VonMises`, but note that filters summarise its
+    draws as plain numbers.
 
     Args:
         loc: the means, `[..., D]`.
         scale: the standard deviations, broadcast against `loc`.
-        angles: the coordinates of the last axis that are angles; all of them by default.
+        angles: the indices, along the last axis, of the coordinates that are angles; all of them by
+            default.
         validate_args: as in `torch.distributions`.
     """
 
@@ -38,10 +43,8 @@ class AngleNormal(Normal):
             self._angles = [...]
         elif isinstance(angles, slice):
             self._angles = [(..., angles)]
-        elif any(isinstance(index, bool) for index in angles):
-            raise TypeError("angles lists the coordinates' indices, such as [1]; it is no mask.")
         else:
-            self._angles = [(..., index) for index in angles]
+            self._angles = [(..., _as_index(index)) for index in angles]
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "AngleNormal":
         new = self._get_checked_instance(AngleNormal, _instance)
@@ -67,6 +70,17 @@ class AngleNormal(Normal):
     def sample(self, sample_shape: Any = ()) -> Tensor:
         with torch.no_grad():
             return self.rsample(sample_shape)
+
+
+def _as_index(given: Any) -> int:
+    """Any other kind of index would select a copy, which `_wrap_` would then wrap in vain."""
+    index = given.tolist() if hasattr(given, "tolist") else given
+    if isinstance(index, bool) or not isinstance(index, int):
+        raise TypeError(
+            "angles must list the coordinates' indices, such as [1], and not a mask or other "
+            f"values. It holds {index!r}."
+        )
+    return index
 
 
 def coordinates(law: Distribution, size: int) -> tuple[int, ...]:

@@ -1,4 +1,4 @@
-"""Where a law may be scored, and harmless values to score in place of the others."""
+"""A distribution's support, and harmless values to evaluate in place of those outside it."""
 
 import contextlib
 from typing import Any
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import ComposeTransform, Distribution, constraints, transform_to
 
-_Dependent = type(constraints.dependent)
+_Real, _Dependent = type(constraints.real), type(constraints.dependent)
 _PROPORTIONS = (type(constraints.simplex), type(constraints.one_hot), constraints.multinomial)
 
 
@@ -18,10 +18,9 @@ def _elementwise(constraint: Any) -> Any:
 
 
 def says_nothing(constraint: Any) -> bool:
+    """Whether `constraint` allows all real numbers, or is unknown."""
     constraint = _elementwise(constraint)
-    return (
-        constraint is None or constraint is constraints.real or isinstance(constraint, _Dependent)
-    )
+    return constraint is None or type(constraint) is _Real or isinstance(constraint, _Dependent)
 
 
 def switched_off(law: Any) -> bool:

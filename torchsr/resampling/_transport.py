@@ -1,12 +1,13 @@
 """Resampling by entropy-regularised optimal transport."""
 
+import copy
 import math
 
 import torch
 from torch import Tensor, nn
 
 from torchsr._core import _checks, _runtime
-from torchsr._core._weights import effective_size, exp, own_indices
+from torchsr._core._weights import around_the_mean, effective_size, exp, own_indices, take
 from torchsr.resampling._base import (
     Propagate,
     Resampled,
@@ -20,19 +21,26 @@ _ANNEALING_STEPS = 12
 
 
 class TransportResampler(Resampler):
-    """The differentiable ensemble transform of Corenflos et al. (2021).
+    """Differentiable resampling by optimal transport (Corenflos et al., 2021).
 
-    Each new parent is a weighted average of the old particles, so the step is smooth in them
-    and in their weights. That suits continuous states only, costs N² a series, and biases the
-    likelihood. `ancestors` draws one particle of each average by its share, so that an ancestor's
-    mean is the parent. Shapes and `ess_threshold`: `Resampler`.
+    Each resampled particle is a weighted average of the old ones, so the step is a smooth function
+    of the particles and their weights. That suits only continuous states, costs N² operations for
+    each series, and biases the likelihood estimate. In a filter, coordinates that move by
+    `AngleNormal` are averaged on the circle.
+
+    An average has no single ancestor, so `ancestors` holds one of the old particles, drawn by its
+    share in the average. Shapes and `ess_threshold` are those of `Resampler`.
 
     Args:
-        epsilon: the regularisation, for squared distances between standardised particles,
-            averaged over the coordinates. Larger values shrink the cloud more.
-        iterations: the number of Sinkhorn iterations; 5/ε by default, from 10 to 1,000. Too
-            few bias the gradient.
+        epsilon: the strength ε of the entropic regularisation. The transport cost is the squared
+            distance between standardised particles, averaged over the coordinates. Larger values
+            shrink the particles more towards their mean.
+        iterations: the number of Sinkhorn iterations; 5/ε by default, from 10 to 1,000. Too few
+            bias the gradient.
     """
+
+    # The parents' coordinates that are angles. Only a copy from `with_angles` has any.
+    _angles: tuple[int, ...] = ()
 
     def __init__(
         self, epsilon: float = 0.1, ess_threshold: float = 0.5, iterations: int | None = None
@@ -51,12 +59,16 @@ class TransportResampler(Resampler):
             return without_resampling(particles, log_weights, propagate)
         refuse_to_blend(self, not particles.is_floating_point())
         dtype = torch.float64 if _runtime.products_are_rounded(particles) else particles.dtype
-        cloud = particles.movedim(0, -2).to(dtype)
+        # Otherwise the average of π - 0.1 and -π + 0.1 would point the opposite way.
+        unwrapped = around_the_mean(particles, log_weights, self._angles)
+        cloud = unwrapped.movedim(0, -2).to(dtype)
         shares = self._shares(cloud, log_weights.movedim(0, -1).to(dtype))
         parents = (shares @ cloud).movedim(-2, 0).to(particles.dtype).contiguous()
         # The largest share would favour heavy particles, and so bias a smoother that follows it.
         rows = shares.detach().to(particles.dtype).clamp(min=0).reshape(-1, len(particles), 1)
         ancestors = draw_by_weight(rows).view(shares.shape[:-1]).movedim(-1, 0)
+        if self._angles:  # Each parent goes back to the turn of the circle that its ancestor is on.
+            parents = parents + take((particles - unwrapped).detach(), ancestors)
         parent_weights = equal_log_weights(log_weights)
         if self.ess_threshold < 1:
             triggered = self._triggered(effective_size(exp(log_weights)), len(particles))
@@ -99,6 +111,15 @@ class TransportResampler(Resampler):
             rows = -epsilon * _log_sum((columns - cost) / epsilon + log_weights, -1)
             columns = -epsilon * (_log_sum((rows - cost) / epsilon, -2) - log_size)
         return rows, columns
+
+
+def with_angles(layer: TransportResampler, angles: tuple[int, ...]) -> TransportResampler:
+    """`layer`, or a copy of it that averages these coordinates on the circle."""
+    if not angles:
+        return layer
+    layer = copy.copy(layer)
+    layer._angles = angles
+    return layer
 
 
 def refuse_to_blend(layer: nn.Module, discrete: bool) -> None:

@@ -79,16 +79,6 @@ class Proposal(Head):
         return Normal(centre, prior.stddev * log_scale.exp())
 
 
-def contrast(twist, x, features):
-    """A loss that is least if the twist tells each series' own state from the other series'.
-
-    The best twist for that is the density of the later observations, up to a constant (Lawson and
-    colleagues, 2022). It teaches the twist far sooner than the likelihood alone does.
-    """
-    scores = twist(x[:32, None, :-1], torchsr.Step(0, features[None, :32, :-1]))
-    return -scores.log_softmax(0).diagonal().mean()
-
-
 def train(model, reader, twist, proposal, args):
     """Raise the likelihood's bound on short simulated series, through all three networks."""
     smc = torchsr.TwistedSMC(model, 16, torchsr.SystematicResampler(1.0), proposal, twist)
@@ -101,9 +91,9 @@ def train(model, reader, twist, proposal, args):
         for iteration in range(args.iterations):
             x, y = model.simulate(10, 64)
             optimizer.zero_grad()
-            result = smc(y, features := reader(y))
+            result = smc(y, reader(y))
             loss = -result.log_likelihood.mean() / 10
-            (loss + args.contrast * contrast(twist, x, features)).backward()
+            loss.backward()
             if iteration % 10 == 0:
                 logger.log_training(
                     iteration, loss, result, x, networks, curves=iteration % 500 == 0
@@ -134,7 +124,6 @@ def compare(model, reader, twist, proposal, args):
 def main():
     parser = common.parser(__file__, __doc__, logs=True)
     parser.add_argument("--iterations", type=int, default=3000, help="steps of the optimiser")
-    parser.add_argument("--contrast", type=float, default=1.0, help="the second loss's weight")
     parser.add_argument("--steps", type=int, default=50, help="the length of the test series")
     args = common.parse(parser)
     torch.set_num_threads(1)  # The networks are too small to gain from more.

@@ -29,7 +29,7 @@ from torchsr._step._context import Proposal
 from torchsr._step._look_ahead import without_tilts
 from torchsr._step._task import Outcome, Task
 from torchsr._step._twisting import DefendedTwisting, GaussianTwisting, OwnTwisting, Twist
-from torchsr._twisting import _approximation, _lineage, _trials
+from torchsr._twisting import _approximation, _learning, _lineage, _trials
 from torchsr.model import StateSpaceModel
 from torchsr.resampling._indices import draw_multinomial
 from torchsr.results import FilterState
@@ -109,7 +109,8 @@ class TwistedSMC(ParticleMethod):
     resampler's is, and a good twist makes its variance far smaller than a filter's.
 
     Trial runs compare the twist with none. A series whose twist does harm is run without it, with
-    a warning. A twist of your own is not tried while it is being trained.
+    a warning. A twist of your own is not tried while it is being trained. The log-likelihood's
+    gradient trains it, by contrastive twist learning (Zhao and colleagues, 2024).
 
     Shapes and the other arguments: `ParticleFilter`.
 
@@ -157,8 +158,15 @@ class TwistedSMC(ParticleMethod):
         if _torch_internals.transformed():
             _derivatives.refuse_to_map(self, y, inputs)
         task = self._task(Task, _runtime.placement(self), y, inputs, None, seed, lengths)
-        task.history = history
-        run, failed = self._twisted_run(task)
+        task.look_ahead = self.twist
+        is_training = _learning.is_trainable(task)
+        task.history = history or is_training
+        # A twist that its trials switched off would get no gradient, and so could never improve.
+        is_trusted = is_training or bool(self._audit and self._audit.is_over)
+        run, failed = self._twisted_run(task, is_trusted)
+        if is_training:
+            term = _learning.training_term(task, run)
+            run = run._replace(running=run.running + term.unsqueeze(-1))
         fallen = _values.read(failed & run.running[..., -1].isfinite())
         if self._audit:
             self._audit.runs += 1
@@ -166,7 +174,7 @@ class TwistedSMC(ParticleMethod):
         elif fallen.any():
             _frames.warn(_fallback_warning(fallen, self.twist is None))
         kept = None
-        if run.history is not None:
+        if history and run.history is not None:
             particles, log_weights, ancestors, layout = run.history
             kept = {"particles": layout.unpack(particles), "log_weights": log_weights}
             kept["ancestors"] = ancestors
@@ -182,7 +190,7 @@ class TwistedSMC(ParticleMethod):
             task.lengths,
         )
 
-    def _twisted_run(self, task: Task) -> tuple[Outcome, Tensor]:
+    def _twisted_run(self, task: Task, is_trusted: bool = False) -> tuple[Outcome, Tensor]:
         """The run, and the series `[*batch]` for which it was not twisted after all."""
         y, task.look_ahead = task.y, self.twist
         if self.twist is None:
@@ -194,7 +202,7 @@ class TwistedSMC(ParticleMethod):
             lengths = failed.long() + y.shape[-2] if task.lengths is None else task.lengths
             has_future = ~_lengths.ended(lengths - 1, y.shape[-2])
             task.table, task.propagation = has_future.unsqueeze(-1).double(), OwnTwisting
-        if not ((self._audit and self._audit.is_over) or self._is_being_trained(task)):
+        if not is_trusted:
             try:
                 failed = failed | _trials.harmful(task, self._unchecked_run, doubtful)
             except _approximation.REFUSALS:
@@ -203,15 +211,6 @@ class TwistedSMC(ParticleMethod):
             if failed.any():
                 task.table = task.table.masked_fill(_weights.with_axes(failed, 2), 0)
         return without_tilts(self._watched_run(task)), failed
-
-    def _is_being_trained(self, task: Task) -> bool:
-        """A twist that was switched off would get no gradient, and so could never improve."""
-        if self.twist is None or not torch.is_grad_enabled():
-            return False
-        own = list(self.twist.parameters()) if isinstance(self.twist, nn.Module) else []
-        if any(each is not None and each.requires_grad for each in (task.inputs, *own)):
-            return True
-        return _trials.twist_needs_gradient(task)
 
     def _unchecked_run(self, task: Task) -> Outcome:
         def run(task: Task, engine: Any) -> Outcome:

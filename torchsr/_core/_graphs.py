@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.autograd.graph import GradientEdge
 
 from torchsr._core import _torch_internals
@@ -29,3 +29,14 @@ def since(first: int, tensors: Iterable[Tensor]) -> tuple[list[Any], list[Gradie
 def zero_of(sources: Iterable[Tensor]) -> Tensor:
     """A zero that depends on `sources`, so that a backward pass to any of them visits it."""
     return torch.stack([source[None][:0].sum() for source in sources]).sum()
+
+
+def trained_by(owners: dict[str, Any]) -> dict[str, Tensor]:
+    """What needs a gradient among the `owners` that are tensors, and in those that are modules."""
+    named = {name: each for name, each in owners.items() if isinstance(each, Tensor)}
+    for role, owner in owners.items():
+        modules = owner.named_modules(prefix=role) if isinstance(owner, nn.Module) else ()
+        for prefix, module in modules:
+            for table in (module._parameters, module._buffers, vars(module)):
+                named |= {f"{prefix}.{k}": v for k, v in table.items() if isinstance(v, Tensor)}
+    return {name: each for name, each in named.items() if each.requires_grad}

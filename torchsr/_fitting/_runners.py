@@ -72,9 +72,6 @@ class TwistedRunner(TwistedSMC):
     def _watched_run(self, task: Task) -> Outcome:
         return self._unchecked_run(task)
 
-    def _is_being_trained(self, task: Task) -> bool:
-        return False
-
 
 def unbiased_layer(given: nn.Module) -> nn.Module:
     """A layer like the user's whose likelihood is unbiased, and whose gradient is discounted."""

@@ -85,13 +85,7 @@ def _learned(
     model: nn.Module, proposal: Any, y: Tensor, inputs: Tensor | None
 ) -> dict[str, Tensor]:
     """What needs a gradient among the data, and the attributes of the model and the proposal."""
-    named: dict[str, Any] = {"y": y, "inputs": inputs}
-    for role, owner in (("model", model), ("proposal", proposal)):
-        modules = owner.named_modules(prefix=role) if isinstance(owner, nn.Module) else ()
-        for prefix, module in modules:
-            for table in (module._parameters, module._buffers, vars(module)):
-                named |= {f"{prefix}.{k}": v for k, v in table.items() if isinstance(v, Tensor)}
-    return {name: each for name, each in named.items() if each is not None and each.requires_grad}
+    return _graphs.trained_by({"y": y, "inputs": inputs, "model": model, "proposal": proposal})
 
 
 class _Alarm:

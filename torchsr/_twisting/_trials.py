@@ -7,7 +7,6 @@ product of several (Ville's inequality). So once the untwisted trials lead by en
 the twisted ones that are too low.
 """
 
-import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
@@ -15,10 +14,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsr._core import _lengths, _runtime, _seeds, _states
-from torchsr._core._data import Gaps
+from torchsr._core import _lengths
 from torchsr._core._weights import wrapped
-from torchsr._step._inspection import Scrutiny
 from torchsr._step._propagation import Propagation
 from torchsr._step._task import Outcome, Task
 from torchsr._twisting._approximation import other_seed
@@ -131,17 +128,3 @@ def _is_even(run: Outcome, size: int, lengths: Tensor | None) -> Tensor:
     if lengths is not None:
         is_uneven &= ~_lengths.ended(lengths, length)
     return is_uneven.sum(-1) <= 0.1 * (length if lengths is None else lengths)
-
-
-def twist_needs_gradient(task: Task) -> bool:
-    """Whether the user's twist does at the first step, as a function of some parameter would."""
-    device, parent = task.laws.device, task.y.new_empty((1, *task.y.shape[:-2], 0))
-    first = Propagation(
-        task.laws, None, None, Scrutiny(), task.step(0), None, Gaps(False, True, True)
-    )
-    # If the model or the twist is at fault, the run will say so.
-    unseen = _seeds.replaying(_seeds.position(device), device)
-    with contextlib.suppress(Exception), _runtime.unvalidated, unseen:
-        x = _states.each(Tensor.detach, first(parent, 1)[0])
-        return task.look_ahead(x, first.step).requires_grad
-    return False

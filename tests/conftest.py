@@ -1,7 +1,10 @@
+import gc
+
 import matplotlib
 import pyro
 import pytest
 import torch
+from matplotlib import pyplot
 
 import torchsr
 from torchsr._compiled.loop import _cores
@@ -11,11 +14,21 @@ matplotlib.use("Agg")
 torch.set_num_threads(1)
 EAGER_ONLY = (torchsr.SoftResampler, torchsr.ResampleMove, torchsr.TransportResampler)
 
+# `pytest -m quick` runs the tests whose paths start so, and of those that take both engines the
+# eager half. The last gives the compiled engine a short trial.
+QUICK = (
+    *("core/test_data", "kalman/", "models/", "monitoring/", "scoring/", "step/"),
+    *("pyro/test_pyro_smc", "resampling/test_resamplers", "test_filter", "test_kalman"),
+    *("test_layout", "test_lengths", "test_results", "test_saving", "test_smoothing"),
+    "compiled/test_time",
+)
+
 
 @pytest.fixture(autouse=True)
 def seeded():
     pyro.set_rng_seed(0)
     pyro.clear_param_store()
+    pyplot.close("all")
     # torch.compile switches this off for the whole process, the first time that it runs.
     torch.distributions.Distribution.set_default_validate_args(True)
 
@@ -57,6 +70,13 @@ def engine(request, monkeypatch):
     return request.param
 
 
+def pytest_collection_finish():
+    # Left alone, the garbage collector spends an eighth of the time on modules and collected tests.
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+@pytest.hookimpl(tryfirst=True)  # Before -m looks at the marks.
 def pytest_collection_modifyitems(items):
     def is_idle(item):
         params = getattr(item, "callspec", None) and item.callspec.params
@@ -66,3 +86,7 @@ def pytest_collection_modifyitems(items):
         return layer_is_eager or item.get_closest_marker("eager_only") is not None
 
     items[:] = [item for item in items if not is_idle(item)]
+    for item in items:
+        engine = getattr(item, "callspec", None) and item.callspec.params.get("engine")
+        if item.nodeid.removeprefix("tests/").startswith(QUICK) and engine != "compiled":
+            item.add_marker("quick")

@@ -28,7 +28,7 @@ from torchsr._particle_method import ParticleMethod
 from torchsr._step._context import Proposal
 from torchsr._step._look_ahead import without_tilts
 from torchsr._step._task import Outcome, Task
-from torchsr._step._twisting import DefendedTwisting, GaussianTwisting, OwnTwisting, Twist
+from torchsr._step._twisting import OwnTwisting, Twist, step_for
 from torchsr._twisting import _approximation, _learning, _lineage, _trials
 from torchsr.model import StateSpaceModel
 from torchsr.resampling._indices import draw_multinomial
@@ -89,7 +89,7 @@ class TwistedResult(Record):
 
     @functools.cached_property
     def _moments(self) -> dict[str, Any]:
-        """They take longer than a compiled run, so they wait until they are asked for."""
+        """Computed on first use, since they can take longer than the compiled run itself."""
         assert self._kept is not None
         particles, log_weights = self._kept["particles"], self._kept["log_weights"]
         # Whoever asks first, a later caller may want the gradient.
@@ -119,7 +119,7 @@ class TwistedSMC(ParticleMethod):
             yours the prior.
         twist: a module or function `(x, step) -> [..., *batch]`, which gives log ψ. It must be
             finite wherever the later observations are possible. By default a Gaussian twist is
-            fitted to each series, which needs Gaussian `initial` and `transition` laws.
+            fitted to each series, which needs `initial` and `transition` to be Gaussian.
     """
 
     _audit: _trials.Audit | None = None
@@ -196,7 +196,7 @@ class TwistedSMC(ParticleMethod):
         if self.twist is None:
             compiler = self._compiler if y.is_cpu else None
             task.table, failed, doubtful = _approximation.fitted(task, compiler)
-            task.propagation = DefendedTwisting if task.table[..., -2].any() else GaussianTwisting
+            task.propagation = step_for(task.table)
         else:
             failed = doubtful = y.new_zeros(y.shape[:-2], dtype=torch.bool)
             lengths = failed.long() + y.shape[-2] if task.lengths is None else task.lengths

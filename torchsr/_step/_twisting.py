@@ -126,6 +126,12 @@ class DefendedTwisting(GaussianTwisting):
     is_defended = True
 
 
+def step_for(table: Tensor) -> type[GaussianTwisting]:
+    """The kind of step that a fitted table needs."""
+    defence = table[..., -2]
+    return DefendedTwisting if defence.any() else GaussianTwisting
+
+
 class Probing(Propagation):
     """Evaluates the model for fitting a twist. Each point holds a parent and a state.
 

@@ -1,6 +1,7 @@
 """Finds the series whose twist does harm, by trial runs with it and without it.
 
-The trials have draws of their own, and so leave the real run's likelihood unbiased.
+The trials have draws of their own, and so leave the real run's likelihood unbiased. They come in
+pairs, and a pair's *lead* is the untwisted log-likelihood less the twisted one.
 
 An unbiased estimate exceeds the truth by x nats with a chance of at most exp(-x), and so does a
 product of several (Ville's inequality). So once the untwisted trials lead by enough in all, it is
@@ -66,7 +67,7 @@ def harmful(task: Task, run: Callable[[Task], Outcome], is_doubtful: Tensor) -> 
     untwisted = trial("untwisted 0", plain, size, lengths)
     twisted = trial("few", task, min(size, _FEW), lengths)
     is_even = _is_even(twisted, min(size, _FEW), lengths) & ~is_doubtful
-    is_harmful, leads = _misses_a_mode(untwisted, twisted) & (size >= _FEW), list[Tensor]()
+    is_harmful, leads = _misses_a_mode(untwisted, twisted), list[Tensor]()
     is_open = ~(is_harmful | (is_even & (_lead(untwisted, twisted) <= 0)))
     while is_open.any() and len(leads) < _MOST_PAIRS:
         # A series that is decided runs for one step only.
@@ -119,7 +120,9 @@ def _misses_a_mode(untwisted: Outcome, twisted: Outcome) -> Tensor:
     gap[..., untwisted.angles] = wrapped(gap[..., untwisted.angles])
     # A coordinate with no noise differs by rounding alone.
     is_far = gap.square() + variance > _FAR**2 * (spread + (1e-4 * centre).square())
-    return is_far.any(-1) & (_lead(untwisted, twisted) > -3) & (twisted.ess[..., -1] >= _FEW / 2)
+    # A few particles show the spread only if they have kept their variety.
+    is_varied = (twisted.ess[..., -1] > _FEW / 2) & ((twisted.distinct < _FEW).sum(-1) <= 2)
+    return is_far.any(-1) & is_varied & (_lead(untwisted, twisted) > -3)
 
 
 def _is_even(run: Outcome, size: int, lengths: Tensor | None) -> Tensor:

@@ -233,8 +233,8 @@ def main():
     for name in ("thalamus", "eurusd", "economy"):
         parser.add_argument(f"--{name}", metavar="FILE")
     parser.add_argument("--runs", type=int, default=200, help="of each method")
-    parser.add_argument("--iterations", type=int, default=5000, help="of each chain")
-    parser.add_argument("--sizes", type=int, nargs="*", default=[1000, 2000, 4000], help="its N")
+    parser.add_argument("--iterations", type=int, default=4000, help="of each chain")
+    parser.add_argument("--sizes", type=int, nargs="*", default=[1500, 2000, 3000], help="its N")
     parser.add_argument("--seed", type=int, default=0)
     args, rows = chosen(parser, likelihood, choosing, gradient, chain)
     warnings.filterwarnings("ignore", "The twist failed|The log-likelihood estimate has")

@@ -304,16 +304,20 @@ def test_an_exact_twist_and_proposal_of_ones_own_give_the_exact_likelihood():
     assert (result.ess > 4.999).all()
 
 
-@pytest.mark.parametrize("gradient", ["score", "pathwise"])
-def test_the_likelihood_trains_a_twist_towards_the_exact_one(gradient):
-    pull, y = Pull(0.1), repeated([1.0, 2.0], 20)
-    smc = TwistedSMC(ModelM(), 200, torchsr.SystematicResampler(1.0, gradient), twist=pull)
+def train(smc, y):
     optimizer = torch.optim.Adam(smc.parameters(), lr=0.1)
     for iteration in range(60):
         optimizer.param_groups[0]["lr"] = 0.1 * (1 - iteration / 60)
         optimizer.zero_grad()
         smc(y, [2.0, 99.0], history=False).log_likelihood.mean().neg().backward()
         optimizer.step()
+
+
+@pytest.mark.parametrize("gradient", ["score", "pathwise"])
+def test_the_likelihood_trains_a_twist_towards_the_exact_one(gradient):
+    pull, y = Pull(0.1), repeated([1.0, 2.0], 20)
+    smc = TwistedSMC(ModelM(), 200, torchsr.SystematicResampler(1.0, gradient), twist=pull)
+    train(smc, y)
     assert abs(pull.gain - 1) < 0.1
 
 
@@ -328,12 +332,7 @@ def test_a_twist_and_a_proposal_train_end_to_end():
     pull, y = Pull(0.1), repeated([1.0, 2.0], 400)
     layer = torchsr.SystematicResampler(1.0)
     smc = TwistedSMC(ModelM(), 2, layer, pull.propose, pull)
-    optimizer = torch.optim.Adam(smc.parameters(), lr=0.1)
-    for iteration in range(60):
-        optimizer.param_groups[0]["lr"] = 0.1 * (1 - iteration / 60)
-        optimizer.zero_grad()
-        smc(y, [2.0, 99.0], history=False).log_likelihood.mean().neg().backward()
-        optimizer.step()
+    train(smc, y)
     assert abs(pull.gain - 1) < 0.15
 
 

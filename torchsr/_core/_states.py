@@ -63,6 +63,12 @@ def first(x: State) -> Tensor:
     return x if isinstance(x, Tensor) else next(iter(x.values()))
 
 
+def in_role(points: State, role: str) -> dict[str, Tensor]:
+    """The entries of one of the states that `Layout.for_roles` lays side by side."""
+    held = entries(points).items()
+    return {name.partition(" ")[2]: x for name, x in held if name.startswith(role)}
+
+
 class Layout(NamedTuple):
     """The name, the size and the dtype of each entry of a state."""
 
@@ -80,6 +86,11 @@ class Layout(NamedTuple):
     def packed_dtype(self) -> torch.dtype:
         """Mixed entries are packed as float64, which holds integers up to 2⁵³ exactly."""
         return self.dtypes[0] if len(set(self.dtypes)) == 1 else torch.float64
+
+    def for_roles(self, roles: tuple[str, ...]) -> "Layout":
+        """The layout of a point that holds one such state for each of `roles`."""
+        names = tuple(f"{role} {name}" for role in roles for name in self.names)
+        return Layout(names, len(roles) * self.sizes, len(roles) * self.dtypes)
 
     def promoted(self, other: "Layout") -> "Layout":
         """A layout that holds the values of both."""

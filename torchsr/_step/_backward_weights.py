@@ -73,15 +73,10 @@ class Pairing(Propagation):
 
     @staticmethod
     def points(layout: Layout) -> Layout:
-        names = tuple(f"{role} {name}" for role in _ROLES for name in layout.names)
-        return Layout(names, 3 * layout.sizes, 3 * layout.dtypes)
+        return layout.for_roles(_ROLES)
 
     def __call__(self, points: State, copies: int) -> tuple[State, Tensor, tuple[int, ...]]:
-        entries = _states.entries(points)
-        parent, later, ancestor = (
-            {name.partition(" ")[2]: x for name, x in entries.items() if name.startswith(role)}
-            for role in _ROLES
-        )
+        parent, later, ancestor = (_states.in_role(points, role) for role in _ROLES)
         own = theirs = Transition(self.laws, self.step, _states.from_entries(parent))
         if own.masses:
             theirs = Transition(self.laws, self.step, _states.from_entries(ancestor))

@@ -144,17 +144,12 @@ class Probing(Propagation):
 
     @staticmethod
     def points(layout: Layout) -> Layout:
-        names = tuple(f"{role} {name}" for role in ("parent", "state") for name in layout.names)
-        return Layout(names, 2 * layout.sizes, 2 * layout.dtypes)
+        return layout.for_roles(("parent", "state"))
 
     def __call__(self, points: State, copies: int) -> tuple[State, Tensor, tuple[int, ...]]:
-        entries, inspector = _states.entries(points), Inspector(self.laws.dtype, self.scrutiny)
-        parent, state = (
-            _states.from_entries(
-                {name.partition(" ")[2]: x for name, x in entries.items() if name.startswith(role)}
-            )
-            for role in ("parent", "state")
-        )
+        inspector = Inspector(self.laws.dtype, self.scrutiny)
+        parent = _states.from_entries(_states.in_role(points, "parent"))
+        state = _states.from_entries(_states.in_role(points, "state"))
         layout, packed = Layout.of(state), _states.pack(state).unsqueeze(0)
         parent = _states.first(parent)[..., :0] if self.step.t == 0 else parent
         prior = self.laws.prior(parent, self.step, 1, inspector)
